@@ -1,0 +1,41 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+REPLICATES ?= 100
+
+.PHONY: demo test lint types unit bench bench-full study
+
+$(VENV)/installed: pyproject.toml
+	$(PYTHON) -m venv $(VENV)
+	$(BIN)/pip install --quiet --editable .
+	touch $@
+
+$(VENV)/installed-dev: $(VENV)/installed
+	$(BIN)/pip install --quiet --editable ".[dev]"
+	touch $@
+
+demo: $(VENV)/installed
+	mkdir -p build/demo
+	$(BIN)/bvcr simulate readmission --rows 436745 --seed 1 --out build/demo/discharges.parquet
+	$(BIN)/bvcr fit build/demo/discharges.parquet --model data_schemas/readmission.toml --out build/demo/results
+
+test: lint types unit
+
+lint: $(VENV)/installed-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+
+types: $(VENV)/installed-dev
+	$(BIN)/mypy
+
+unit: $(VENV)/installed-dev
+	$(BIN)/pytest -q -n 2
+
+bench: $(VENV)/installed-dev
+	$(BIN)/python -m benchmarks.run
+
+bench-full: $(VENV)/installed-dev
+	$(BIN)/python -m benchmarks.run --full
+
+study: $(VENV)/installed-dev
+	$(BIN)/python -m benchmarks.study --replicates $(REPLICATES)

@@ -1,0 +1,60 @@
+"""What each used column is for, which decides how it is read and typed."""
+
+from dataclasses import dataclass
+from enum import Enum, auto
+
+from bvcr.model.model import Model, axis_columns, covariate_columns, strata_columns
+
+
+class Role(Enum):
+    """Each role's comment gives the polars types that a column has once it is read."""
+
+    NUMBER = auto()  # any integer or float, or Boolean
+    DURATION = auto()  # as NUMBER; a Duration becomes Float64 days
+    DATE = auto()  # Date or a naive Datetime; or numbers, where the source holds plain numbers
+    AXIS = auto()  # as NUMBER, or Date or a naive Datetime
+    COVARIATE = auto()  # as NUMBER, or categories: String or Enum
+    CATEGORY = auto()  # String, Enum, Boolean or any integer
+    OUTCOME = auto()  # String, Enum, Boolean, any integer, or the float type that the source has
+    IDENTIFIER = auto()  # String, exactly as written in a text file; a typed source keeps its type
+
+
+@dataclass(frozen=True)
+class Wanted:
+    """One column to read. A source column with several roles is read once for each."""
+
+    column: str
+    role: Role
+
+    @property
+    def key(self) -> str:
+        """The column's name in the table that is read."""
+        return f"{self.role.name.lower()}:{self.column}"
+
+
+def covariate(model: Model, column: str) -> Wanted:
+    forced = column in model.categorical or column in model.reference
+    return Wanted(column, Role.CATEGORY if forced else Role.COVARIATE)
+
+
+def predictor_columns(model: Model) -> list[Wanted]:
+    """All that a row's linear predictor needs."""
+    wanted = [covariate(model, column) for column in covariate_columns(model)]
+    wanted += [Wanted(column, Role.AXIS) for column in axis_columns(model)]
+    return wanted + ([Wanted(model.offset, Role.NUMBER)] if model.offset else [])
+
+
+def stratum_columns(model: Model) -> list[Wanted]:
+    return [Wanted(column, Role.IDENTIFIER) for column in strata_columns(model)]
+
+
+def clock(model: Model, column: str) -> Wanted:
+    """A time column: dates if the model counts follow-up from a `start` column, else durations."""
+    return Wanted(column, Role.DATE if model.start else Role.DURATION)
+
+
+def outcome_columns(model: Model) -> list[Wanted]:
+    """Follow-up, its outcome and its weight."""
+    wanted = [clock(model, column) for column in (model.time, model.start, model.entry) if column]
+    wanted.append(Wanted(model.event, Role.OUTCOME))
+    return wanted + ([Wanted(model.weights, Role.NUMBER)] if model.weights else [])

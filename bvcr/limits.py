@@ -1,0 +1,13 @@
+"""Sizes well above real use, beyond which bvcr refuses before it allocates."""
+
+PARAMETERS = 5_000
+LEVELS = 1_000
+CAUSES = 50
+SPLINE_SIZE = 200
+SPLINE_DEGREE = 7
+FOLDS = 100
+PENALTY_GRID = 10_000
+GRID_POINTS = 5_000_000
+RESULT_ROWS = 500_000_000
+SAVED_BYTES = 16 * 2**30
+PASS_BYTES = 2 * 2**30  # the per-span sums of one tile, which grow with spans × columns²

@@ -1,0 +1,8 @@
+"""What a user describes: the model, its terms, the smoothing and the data source. Standard library only."""
+
+from bvcr.model.model import Model
+from bvcr.model.smoothing import CrossValidation, Penalty, Smoothing
+from bvcr.model.source import Source
+from bvcr.model.terms import Smooth, Spline, Varying
+
+__all__ = ["CrossValidation", "Model", "Penalty", "Smooth", "Smoothing", "Source", "Spline", "Varying"]

@@ -1,0 +1,147 @@
+"""The description of a model."""
+
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from os import PathLike
+from typing import TYPE_CHECKING, Any
+
+from bvcr.errors import ModelError, suggest
+from bvcr.model.arguments import as_tuple, column_name, one_of, plain, settle
+from bvcr.model.smoothing import Smoothing
+from bvcr.model.terms import Smooth, Spline, Varying, check_spline
+
+if TYPE_CHECKING:
+    from bvcr.results.fit import Fit
+
+Label = str | int | float | bool
+
+
+class AssumedZero(int):
+    """The default of `censored`: equal to 0, but an error if the data hold no 0."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Model:
+    """A stratified cause-specific Cox model. docs/api.md describes each argument."""
+
+    time: str
+    event: str
+    censored: Label | None = AssumedZero()
+    causes: Sequence[Label] | None = None
+    varying: Sequence[str | Varying] = ()
+    modifier: str | None = None
+    time_spline: Spline | None = Spline()
+    modifier_spline: Spline = Spline()
+    fixed: Sequence[str | Smooth] = ()
+    strata: str | Sequence[str] | None = None
+    start: str | None = None
+    entry: str | None = None
+    weights: str | None = None
+    offset: str | None = None
+    cluster: str | None = None
+    ties: str = "breslow"
+    reference: Mapping[str, Label] = field(default_factory=dict, hash=False)
+    categorical: Sequence[str] = ()
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.reference, Mapping | None):
+            raise ModelError(f"reference must map columns to levels, not be {self.reference!r}.")
+        strata = tuple(column_name(name, "strata") for name in as_tuple(self.strata))
+        settle(
+            self,
+            censored=plain(self.censored),
+            causes=None if self.causes is None else tuple(plain(cause) for cause in as_tuple(self.causes)),
+            varying=as_tuple(self.varying),
+            fixed=as_tuple(self.fixed),
+            strata=strata[0] if len(strata) == 1 else strata or None,
+            reference={name: plain(level) for name, level in (self.reference or {}).items()},
+            categorical=as_tuple(self.categorical),
+        )
+        self._check_arguments()
+        self._check_terms()
+
+    def _check_arguments(self) -> None:
+        column_name(self.time, "time")
+        column_name(self.event, "event")
+        for argument in ("modifier", "start", "entry", "weights", "offset", "cluster"):
+            if getattr(self, argument) is not None:
+                column_name(getattr(self, argument), argument)
+        one_of(self.ties, "ties method", ("breslow", "efron"))
+        if self.time_spline is not None:
+            check_spline(self.time_spline, "time_spline")
+        check_spline(self.modifier_spline, "modifier_spline")
+        if self.time == self.event:
+            raise ModelError(f"time and event cannot both be {self.time!r}.")
+        if not isinstance(self.censored, Label | None):
+            raise ModelError(f"censored must be one value of the event column, not {self.censored!r}.")
+        if self.causes is not None:
+            if not self.causes or not all(isinstance(cause, Label) for cause in self.causes):
+                raise ModelError(f"causes must list values of the event column, not be {self.causes!r}.")
+            if len(set(self.causes)) < len(self.causes):
+                raise ModelError(f"causes lists a value twice: {self.causes!r}.")
+
+    def _check_terms(self) -> None:
+        for argument, kind in (("varying", Varying), ("fixed", Smooth)):
+            for term in getattr(self, argument):
+                if not isinstance(term, kind):
+                    column_name(term, f"An item of {argument} that is not a {kind.__name__}")
+        varying = [term.column for term in varying_terms(self)]
+        fixed = [term if isinstance(term, str) else term.column for term in self.fixed]
+        for argument, columns in (("varying", varying), ("fixed", fixed)):
+            for name, count in Counter(columns).items():
+                if count > 1:
+                    raise ModelError(f"{name!r} is in {argument} more than once.")
+                if name in (self.time, self.event):
+                    raise ModelError(f"{name!r} is the outcome, so it cannot be in {argument}.")
+        if self.modifier is not None and not varying:
+            raise ModelError(f"The modifier {self.modifier!r} modifies nothing: name a column in varying.")
+        covariates = covariate_columns(self)
+        for argument in ("reference", "categorical"):
+            for name in getattr(self, argument):
+                if name not in covariates:
+                    raise ModelError(
+                        f"{argument} names {name!r}, which is not in varying or fixed.{suggest(name, covariates)}"
+                    )
+
+    def fit(
+        self,
+        data: Any,
+        penalty: Smoothing = "auto",
+        threads: int | None = None,
+        progress: bool | None = None,
+        client: Any = None,
+        *,
+        memory: int | str | None = None,
+        scratch: str | PathLike[str] | None = None,
+    ) -> "Fit":
+        """Fit each cause to a path, glob, folder, `Source`, or polars, pandas or Arrow table."""
+        from bvcr.fitting import fit_model
+
+        return fit_model(self, data, penalty, threads, progress, client, memory, scratch)
+
+
+def varying_terms(model: Model) -> list[Varying]:
+    """The varying terms, with bare names spelt out."""
+    return [
+        term
+        if isinstance(term, Varying)
+        else Varying(term, model.modifier, model.time_spline, model.modifier_spline)
+        for term in model.varying
+    ]
+
+
+def covariate_columns(model: Model) -> list[str]:
+    """The columns that enter as a number or as categories: the exposures, then the plain adjusters."""
+    names = [term.column for term in varying_terms(model)]
+    return list(dict.fromkeys(names + [term for term in model.fixed if isinstance(term, str)]))
+
+
+def axis_columns(model: Model) -> list[str]:
+    """The columns that a spline is laid over: the modifiers, then the smooth adjusters."""
+    names = [term.modifier for term in varying_terms(model) if term.modifier]
+    return list(dict.fromkeys(names + [term.column for term in model.fixed if isinstance(term, Smooth)]))
+
+
+def strata_columns(model: Model) -> list[str]:
+    return list(as_tuple(model.strata))

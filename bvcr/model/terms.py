@@ -1,0 +1,115 @@
+"""Splines, and the terms that are built from them."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from datetime import date, datetime
+from itertools import pairwise
+from typing import Any
+
+from bvcr import limits
+from bvcr.errors import ModelError
+from bvcr.model.arguments import as_tuple, column_name, is_number, one_of, plain, settle, whole_number
+
+Point = float | date | str
+EPOCH = datetime(1970, 1, 1)
+
+
+def as_point(value: Any, argument: str) -> float | date:
+    """A position on an axis: a finite number, or a date (which may be given as ISO text)."""
+    value = plain(value.astype("datetime64[us]") if type(value).__name__ == "datetime64" else value)
+    if isinstance(value, str):
+        try:
+            return date.fromisoformat(value) if len(value) <= 10 else datetime.fromisoformat(value)
+        except ValueError:
+            pass
+    if isinstance(value, date):
+        return value
+    if is_number(value) and math.isfinite(value):
+        return float(value)
+    raise ModelError(f"{argument} must be finite numbers or dates such as '2020-04-01', not {value!r}.")
+
+
+def as_number(point: float | date) -> float:
+    """A number as it is; a date as days since 1970-01-01, by its own wall clock."""
+    if isinstance(point, datetime):
+        return (point.replace(tzinfo=None) - EPOCH).total_seconds() / 86_400
+    return float((point - EPOCH.date()).days) if isinstance(point, date) else point
+
+
+@dataclass(frozen=True)
+class Spline:
+    """A full B-spline basis of `size` functions.
+
+    `knots` is a list of interior knots, which then sets the size; or "quantile" or "even". None means
+    "quantile", except that `penalty="auto"` may choose. `bounds` default to the range of the data.
+    """
+
+    size: int = 7
+    degree: int = 3
+    knots: Sequence[Point] | str | None = None
+    bounds: Sequence[Point] | None = None
+
+    def __post_init__(self) -> None:
+        settle(self, degree=whole_number(self.degree, "A spline's degree", 0, limits.SPLINE_DEGREE))
+        knots: tuple[float | date, ...] = ()
+        if isinstance(self.knots, str):
+            one_of(self.knots, "knot placement", ("quantile", "even"))
+        elif self.knots is not None:
+            knots = tuple(sorted((as_point(knot, "Knots") for knot in as_tuple(self.knots)), key=as_number))
+            settle(self, knots=knots, size=len(knots) + self.degree + 1)
+        size = f"The size of a spline of degree {self.degree}"
+        settle(self, size=whole_number(self.size, size, self.degree + 1, limits.SPLINE_SIZE))
+        if self.bounds is not None:
+            bounds = tuple(as_point(bound, "Bounds") for bound in as_tuple(self.bounds))
+            if len(bounds) != 2:
+                raise ModelError(f"A spline's bounds are a lower and an upper value, not {self.bounds!r}.")
+            settle(self, bounds=bounds)
+            knots = (bounds[0], *knots, bounds[1])
+        if any(as_number(low) >= as_number(high) for low, high in pairwise(knots)):
+            raise ModelError(
+                "A spline's knots must be distinct and lie strictly between its lower and upper bounds; "
+                f"got knots {self.knots} and bounds {self.bounds}."
+            )
+
+
+def check_spline(value: Any, argument: str) -> None:
+    if not isinstance(value, Spline):
+        raise ModelError(f"{argument} must be a bvcr.Spline, not {value!r}.")
+
+
+@dataclass(frozen=True)
+class Varying:
+    """A column whose effect varies with time, with `modifier`, or with both.
+
+    `time_spline=None` makes it vary with the modifier alone.
+    """
+
+    column: str
+    modifier: str | None = None
+    time_spline: Spline | None = Spline()
+    modifier_spline: Spline = Spline()
+
+    def __post_init__(self) -> None:
+        column_name(self.column, "A varying term's column")
+        if self.time_spline is not None:
+            check_spline(self.time_spline, "time_spline")
+        if self.modifier is not None:
+            column_name(self.modifier, "modifier")
+            check_spline(self.modifier_spline, "modifier_spline")
+        elif self.time_spline is None:
+            raise ModelError(
+                f"{self.column!r} has neither a time spline nor a modifier to vary with. Put it in fixed."
+            )
+
+
+@dataclass(frozen=True)
+class Smooth:
+    """A non-linear main effect of a number or date: unpenalized, and zero at its lower bound."""
+
+    column: str
+    spline: Spline = Spline()
+
+    def __post_init__(self) -> None:
+        column_name(self.column, "A smooth term's column")
+        check_spline(self.spline, "spline")
