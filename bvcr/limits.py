@@ -12,3 +12,4 @@ RESULT_ROWS = 500_000_000
 SAVED_BYTES = 16 * 2**30
 PASS_BYTES = 2 * 2**30  # the per-span sums of one tile, which grow with spans × columns²
 SIMULATED_ROWS = 10_000_000_000
+HEADER_ROW = 10_000
