@@ -1,0 +1,27 @@
+"""What choosing the penalty costs on `readmission`, in unpenalized fits."""
+
+from collections.abc import Iterator
+
+import bvcr
+from benchmarks.case import WARM_UP_ROWS, Case, fit_once, footprint, workload
+from benchmarks.figure import Figure, ratio
+from benchmarks.measure import best_time, timed
+
+
+def cross_validate(case: Case) -> tuple[float, int]:
+    """The seconds taken, and the number of candidates in the default grid."""
+    seconds, fit = timed(lambda: case.fit(bvcr.CrossValidation(method="dr", folds=4)))
+    return seconds, fit.tuning().height
+
+
+def run(full: bool) -> Iterator[Figure]:
+    case = workload("readmission")
+    fit_s = case.fit_seconds()
+    yield ratio("auto: time over one fit", at_most=4, auto_s=best_time(lambda: case.fit("auto")), fit_s=fit_s)
+
+    warm_up = bvcr.CrossValidation(method="dr", folds=2, grid=[bvcr.Penalty(time=1, modifier=1)])
+    workload("readmission", WARM_UP_ROWS).fit(warm_up)
+    tuned, single = footprint("readmission", cross_validate), footprint("readmission", fit_once)
+    dr_s, candidates = tuned.result
+    yield ratio("dr, 4 folds: time over one fit", at_most=100, dr_s=dr_s, fit_s=fit_s, candidates=candidates)
+    yield ratio("dr, 4 folds: peak over one fit's", at_most=1.5, dr_gb=tuned.peak, fit_gb=single.peak)
