@@ -19,6 +19,10 @@ class Role(Enum):
     IDENTIFIER = auto()  # String, exactly as written in a text file; a typed source keeps its type
 
 
+LABEL_ROLES = (Role.CATEGORY, Role.OUTCOME, Role.IDENTIFIER)
+DATE_ROLES = (Role.DATE, Role.AXIS)
+
+
 @dataclass(frozen=True)
 class Wanted:
     """One column to read. A source column with several roles is read once for each."""

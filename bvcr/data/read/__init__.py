@@ -1,13 +1,30 @@
-"""Read the used columns of a file or table, typed by their roles."""
+"""Read the used columns of a file or table, typed by their roles.
+
+A reader (`memory`, `columnar`, `delimited`, `workbook`, `statistical`) gives columns as they are stored;
+`stacking` joins files; `conversion` types the columns, and leaves those that are text to `text`.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from os import PathLike
+from pathlib import Path
 from typing import Any
 
 import polars as pl
 
-from bvcr.data.roles import Role, Wanted
-from bvcr.errors import DataError, suggest
+from bvcr.data.read.conversion import typed_by_role
+from bvcr.data.read.failures import collect, reading
+from bvcr.data.read.memory import open_table
+from bvcr.data.read.part import label_key, locate
+from bvcr.data.read.paths import resolve
+from bvcr.data.read.stacking import names_in_files, read_files
+from bvcr.data.roles import Wanted
+from bvcr.errors import DataError
+from bvcr.model.source import Source
+
+__all__ = ["Table", "collect", "column_names", "files", "label_key", "reading", "scan"]
+
+_NO_OPTIONS = Source(".")
 
 
 @dataclass(frozen=True)
@@ -19,18 +36,45 @@ class Table:
 
 
 def scan(data: Any, wanted: Sequence[Wanted]) -> Table:
-    if isinstance(data, pl.DataFrame | pl.LazyFrame):
-        frame = data.lazy()
-    else:
-        frame = pl.scan_csv(data) if str(data).endswith(".csv") else pl.scan_parquet(data)
-    names = frame.collect_schema().names()
-    for each in wanted:
-        if each.column not in names:
-            raise DataError(f"The data have no column {each.column!r}.{suggest(each.column, names)}")
-    assert Role
-    return Table(frame.select(pl.col(each.column).alias(each.key) for each in dict.fromkeys(wanted)))
+    """At least one column of `data`. Parquet, Arrow and regular UTF-8 text files stay on disk."""
+    wanted = list(dict.fromkeys(wanted))
+    source = _source(data)
+    notes: list[str] = []
+    with reading():
+        if source:
+            frame = typed_by_role(read_files(source, wanted), wanted, source, notes)
+        else:
+            frame = _from_memory(data, wanted, notes)
+    return Table(frame, tuple(dict.fromkeys(notes)))
 
 
-def collect(frame: pl.LazyFrame) -> pl.DataFrame:
-    """Run a query on a scanned table; a failure to read becomes a DataError."""
-    return frame.collect()
+def column_names(data: Any) -> list[str]:
+    """The names as the data spell them."""
+    source = _source(data)
+    with reading():
+        return names_in_files(source) if source else list(open_table(data).names)
+
+
+def files(data: Any) -> list[Path]:
+    """The files in the order of their rows; none for a table in memory."""
+    source = _source(data)
+    return resolve(source) if source else []
+
+
+def _from_memory(data: Any, wanted: Sequence[Wanted], notes: list[str]) -> pl.LazyFrame:
+    part = open_table(data)
+    places = locate([each.column for each in wanted], part.names, part.exact_names, "the data")
+    stored = part.select({each: places[each.column] for each in wanted})
+    try:
+        return typed_by_role(stored, wanted, _NO_OPTIONS, notes)
+    except DataError as error:
+        if "Source(" not in str(error):
+            raise
+        raise DataError(f"{error} Source is for files: in a table, convert the column first.") from None
+
+
+def _source(data: Any) -> Source | None:
+    paths = data if isinstance(data, list | tuple) else [data]
+    if paths and all(isinstance(path, str | PathLike) for path in paths):
+        return Source(data)
+    return data if isinstance(data, Source) else None

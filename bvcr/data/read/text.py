@@ -1,0 +1,159 @@
+"""Give text columns the types that their roles and their values call for, or say why that cannot be done."""
+
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, field
+
+import polars as pl
+
+from bvcr.data.read.failures import option
+from bvcr.data.read.labels import identifier, read_labels
+from bvcr.data.read.readings import Readings, date_readings, flag_readings, number_readings, tidy
+from bvcr.data.read.survey import ROWS, Survey, first_where, fitting, plain_numbers, run_surveys
+from bvcr.data.roles import DATE_ROLES, LABEL_ROLES, Role, Wanted
+from bvcr.errors import DataError
+from bvcr.model.source import Source
+
+_QUANTITY = r"^(?:[$€£<>~] ?)?[-+(]?[$€£]?\d[\d.,]*(?:[)-]| ?[%$€£]| ?[\p{L}°][\p{L}/²2]*)?$"
+_TWO_DIGIT_YEAR = r"^\d{1,2}\D+(\d{1,2}\D+)?\d\d($|[T :])"
+
+
+@dataclass
+class TextParser:
+    """Types the text columns of `frame`, and adds its doubts to `notes`."""
+
+    frame: pl.LazyFrame
+    source: Source
+    notes: list[str]
+    separator: str | None = None
+    _marks: set[str] = field(default_factory=set)  # the decimal marks that some column proves
+
+    def parse(self, columns: Sequence[Wanted]) -> pl.LazyFrame:
+        typed = {
+            each.key: identifier(pl.col(each.key), self.source)
+            for each in columns
+            if each.role is Role.IDENTIFIER
+        }
+        typed |= self._plain([each.key for each in columns if each.role not in LABEL_ROLES])
+        readings = number_readings(self.source) | flag_readings() | date_readings(self.source)
+        surveys = {
+            each: Survey({} if each.role in LABEL_ROLES else readings)
+            for each in columns
+            if each.key not in typed
+        }
+        run_surveys(self.frame, {each.key: survey for each, survey in surveys.items()})
+        numbers = number_readings(self.source)
+        for survey in surveys.values():
+            if survey.readings and len(marks := fitting(survey.read(numbers), numbers)) == 1:
+                self._marks.update(marks)
+        typed |= {each.key: self._column(each, survey) for each, survey in surveys.items()}
+        return self.frame.with_columns(**typed)
+
+    def _plain(self, keys: Sequence[str]) -> dict[str, pl.Expr]:
+        dtypes = plain_numbers(self.frame, keys)
+        if self.source.decimal == ",":
+            dtypes = {key: dtype for key, dtype in dtypes.items() if dtype.is_integer()}
+        if pl.Float64() in dtypes.values():
+            self._marks.add(".")
+        return {key: pl.col(key).cast(dtype, strict=False) for key, dtype in dtypes.items()}
+
+    def _column(self, each: Wanted, survey: Survey) -> pl.Expr:
+        if each.role in LABEL_ROLES:
+            return read_labels(each, survey, self.source, self.notes)
+        for readings, choose in (
+            (number_readings(self.source), self._choose_mark),
+            (flag_readings(), lambda each, table, names: names[0]),
+            (date_readings(self.source), self._choose_order),
+        ):
+            table = survey.read(readings)
+            if names := fitting(table, readings):
+                return _apply(each, survey, table, choose(each, table, names))
+        table = survey.read(survey.readings)
+        if each.role is Role.COVARIATE and self._are_categories(each, table, survey.readings):
+            return read_labels(each, survey, self.source, self.notes)
+        raise DataError(self._stray(each, table, survey.readings))
+
+    def _choose_mark(self, each: Wanted, table: pl.DataFrame, marks: list[str]) -> str:
+        example = _disagreement(table, marks)
+        if example is None:
+            return marks[0]
+        # A text file has one decimal mark throughout; a sheet's text cells need not follow its number cells.
+        likely = self._marks or ({"."} if self.separator != ";" and "," not in example else set())
+        if len(likely) == 1 and (self.separator or likely <= set(example)):
+            return next(iter(likely))
+        raise DataError(
+            f"Column {each.column!r} holds {self._place(each, example)}, whose mark may be a decimal mark or "
+            f"may group thousands. Give the decimal mark: {option('decimal', '.')}, "
+            f"or else {option('decimal', ',')}."
+        )
+
+    def _choose_order(self, each: Wanted, table: pl.DataFrame, orders: list[str]) -> str:
+        example = _disagreement(table, orders) if each.role in DATE_ROLES else None
+        if example is not None:
+            raise DataError(
+                f"The dates in column {each.column!r}, such as {example!r}, fit more than one order of day, "
+                f"month and year. Give the order: {option('date_format', 'mdy')} for month first, "
+                "'dmy' for day first, or 'ymd'."
+            )
+        if table["tidy"].str.contains(_TWO_DIGIT_YEAR).any():
+            self.notes.append(f"The two-digit years in column {each.column!r} were read as 1970 to 2069.")
+        return orders[0]
+
+    def _are_categories(self, each: Wanted, table: pl.DataFrame, readings: Readings) -> bool:
+        """Whether a covariate holds labels, and not numbers or dates with some stray text."""
+        measures = [name for name in readings if name not in flag_readings()]
+        measured = pl.any_horizontal(pl.col(measures).is_not_null())
+        units = pl.col("tidy").str.replace_all(r"[\d.,+\- ]", "")
+        share, distinct_share, with_unit = table.select(
+            share=ROWS.filter(measured).sum() / ROWS.sum(),
+            distinct_share=measured.mean(),
+            with_unit=pl.col("tidy").str.contains(_QUANTITY).all() & (units.n_unique() == 1),
+        ).row(0)
+        if max(share, distinct_share) >= 0.5 or with_unit:
+            return False
+        if share:
+            self.notes.append(
+                f"Column {each.column!r} holds both words and numbers, and was read as categories. "
+                f"To confirm that, use {_as_categorical(each)}."
+            )
+        return True
+
+    def _stray(self, each: Wanted, table: pl.DataFrame, readings: Readings) -> str:
+        """The message for the first value that the most fitting reading cannot read."""
+        best = min(readings, key=lambda name: table.filter(pl.col(name).is_null())["rows"].sum())
+        word = table.filter(pl.col(best).is_null())["text"][0]
+        found = f"Column {each.column!r} holds {self._place(each, word)}"
+        fixes = ["Correct the value", f"if it means missing, use {option('missing', [word.strip()[:60]])}"]
+        nothing_fits = table[best].null_count() == table.height
+        if table[best].dtype.is_temporal() or (nothing_fits and each.role in DATE_ROLES):
+            kind = "a number or a date" if nothing_fits else "a date like the others"
+            fixes.append(f"if it is a date, give the format, as in {option('date_format', '%d/%m/%Y')}")
+        else:
+            kind = "a number" if nothing_fits else "a number like the others"
+        if each.role is Role.COVARIATE:
+            fixes.append(f"if the column holds categories, use {_as_categorical(each)}")
+        return f"{found}, which is not {kind}. {'; or '.join(fixes)}."
+
+    def _place(self, each: Wanted, text: str) -> str:
+        return first_where(self.frame, each.key, pl.col(each.key) == text)
+
+
+def _as_categorical(each: Wanted) -> str:
+    return f"Model(categorical=[{each.column!r}]) or --categorical {each.column}"
+
+
+def _disagreement(table: pl.DataFrame, names: Collection[str]) -> str | None:
+    """The first value that two of the readings read differently."""
+    differing = table.filter(pl.min_horizontal(names) != pl.max_horizontal(names))
+    return differing["text"][0] if differing.height else None
+
+
+def _apply(each: Wanted, survey: Survey, table: pl.DataFrame, name: str) -> pl.Expr:
+    """The column under a reading: a look-up, if the survey knows every value."""
+    if not survey.complete:
+        return survey.readings[name](tidy(pl.col(each.key)))
+    values = table[name]
+    if values.dtype.is_temporal() and (values.dt.truncate("1d") == values).all():
+        values = values.cast(pl.Date)
+    elif values.dtype.is_float() and ((values % 1 == 0) & (values.abs() < 2**53)).all():
+        values = values.cast(pl.Int64)
+    return pl.col(each.key).replace_strict(table["text"], values, default=None)

@@ -1,0 +1,106 @@
+"""The model file: a model, its penalty and reading options in TOML."""
+
+import json
+import re
+import tomllib
+from collections.abc import Mapping
+from dataclasses import dataclass
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+from bvcr.errors import ModelError
+from bvcr.model.encoding import marked_encoding
+from bvcr.model.model import Model
+from bvcr.model.plain import (
+    check_keys,
+    field_names,
+    model_from_dict,
+    model_to_dict,
+    smoothing_from_dict,
+    smoothing_to_dict,
+)
+from bvcr.model.smoothing import Smoothing
+from bvcr.model.source import Source
+
+__all__ = [
+    "ModelFile",
+    "model_from_dict",
+    "model_to_dict",
+    "read_model_file",
+    "smoothing_from_dict",
+    "smoothing_to_dict",
+    "to_toml",
+]
+
+_SYNTAX_HINTS = {
+    "[“”‘’]": " Use straight quotes.",
+    "[\u00a0\u202f\u200b]": " It holds an invisible character, such as a no-break space: retype it.",
+    "^```": " Remove the code fence.",
+    r"=\s*[^\W\d]": " Text needs quotes, and true and false are lower case.",
+}
+
+
+@dataclass(frozen=True)
+class ModelFile:
+    """`read_options` are keyword arguments of `Source`."""
+
+    model: Model
+    penalty: Smoothing
+    read_options: dict[str, Any]
+
+
+def read_model_file(path: str | PathLike[str]) -> ModelFile:
+    try:
+        table = _parse(_decode(Path(path).expanduser().read_bytes()))
+        check_keys(table, [*field_names(Model), "penalty", "read"], "the model")
+        options = table.pop("read", {})
+        check_keys(options, [name for name in field_names(Source) if name != "path"], "[read]")
+        source = Source(path, **options)
+        penalty = smoothing_from_dict(table.pop("penalty", "auto"))
+        return ModelFile(model_from_dict(table), penalty, {name: getattr(source, name) for name in options})
+    except OSError as error:
+        raise ModelError(f"Cannot read the model file {path}: {error.strerror}.") from None
+    except ModelError as error:
+        raise ModelError(f"{path}: {error}") from None
+
+
+def to_toml(model: Model, penalty: Smoothing = "auto", read_options: Mapping[str, Any] | None = None) -> str:
+    """The text of a model file that reads back as these arguments."""
+    table = {**model_to_dict(model), "penalty": smoothing_to_dict(penalty)}
+    if read_options:
+        table["read"] = {name: value for name, value in read_options.items() if value is not None}
+    return "".join(f"{_pair(key, value)}\n" for key, value in table.items())
+
+
+def _decode(content: bytes) -> str:
+    try:
+        text = content.decode(marked_encoding(content) or "utf-8")
+    except UnicodeDecodeError as error:
+        line = content.count(b"\n", 0, error.start) + 1
+        raise ModelError(f"Line {line} is not in the UTF-8 encoding. Save the file as UTF-8.") from None
+    return re.sub("\r\n?", "\n", text)
+
+
+def _parse(text: str) -> dict[str, Any]:
+    try:
+        return tomllib.loads(text)
+    except RecursionError:
+        raise ModelError("This is not valid TOML: it is nested too deeply.") from None
+    except ValueError as error:
+        place = re.search(r"at line (\d+)", str(error))
+        line = text.split("\n")[int(place[1]) - 1 if place else -1]
+        hint = next((hint for sign, hint in _SYNTAX_HINTS.items() if re.search(sign, line)), "")
+        raise ModelError(f"This is not valid TOML: {error}, in {line[:100]!r}.{hint}") from None
+
+
+def _pair(key: str, value: Any) -> str:
+    return f"{key if re.fullmatch('[A-Za-z0-9_-]+', key) else _literal(key)} = {_literal(value)}"
+
+
+def _literal(value: Any) -> str:
+    if isinstance(value, Mapping):
+        return f"{{ {', '.join(_pair(*item) for item in value.items())} }}" if value else "{}"
+    if isinstance(value, list | tuple):
+        return f"[{', '.join(map(_literal, value))}]"
+    return json.dumps(value, ensure_ascii=False).replace("\x7f", "\\u007f")
