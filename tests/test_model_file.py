@@ -208,3 +208,10 @@ def test_the_schema_has_every_argument_and_limit():
     assert parts["cross_validation"]["properties"]["method"]["enum"] == list(METHODS)
     assert parts["spline_table"]["properties"]["size"]["maximum"] == limits.SPLINE_SIZE
     assert parts["spline_table"]["properties"]["degree"]["maximum"] == limits.SPLINE_DEGREE
+
+
+def test_the_manual_shows_a_valid_file(read):
+    page = (Path(__file__).parents[1] / "docs/model-file.md").read_text("utf-8")
+    text = re.search("```toml\n(.*?)```", page, re.DOTALL)[1]
+    assert read(text).penalty == Penalty(0.2, 0.5)
+    assert fits_schema(text)

@@ -147,6 +147,7 @@ def test_regular_utf8_files_stay_on_disk_and_pickle(name, save):
         ("21989", {"date_format": "sas"}),
         ("43905", {"date_format": "excel"}),
         ("03152020", {"date_format": "mdy"}),
+        ("2020075", {"date_format": "%Y%j"}),
         ("2020 day 075", {"date_format": "%Y day %j"}),
     ],
 )
@@ -272,6 +273,7 @@ def test_a_late_ragged_row_is_found_whichever_columns_are_used(save):
         {"encoding": "hex"},
         {"separator": ";;"},
         {"date_format": "DD/MM/YYYY"},
+        {"date_format": "%Y-%m-%d %z"},
         {"missing": [None]},
         {"sheet": 0},
     ],

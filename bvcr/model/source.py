@@ -1,6 +1,7 @@
 """A file, and the options that settle how to read it."""
 
 import codecs
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from os import PathLike
@@ -67,6 +68,10 @@ def _separator(value: Any) -> str:
 
 def _date_format(value: Any) -> str:
     if isinstance(value, str) and "%" in value:
+        if re.search("%[:#]*[zZ+]", value):
+            raise ModelError(
+                "date_format cannot hold a time zone. Give 'ymd', 'mdy' or 'dmy', which allow one."
+            )
         return value
     name = value.lower() if isinstance(value, str) else value
     return one_of(name, "date_format (a name, or a pattern such as '%d/%m/%Y')", DATE_ORDERS + DAY_COUNTS)

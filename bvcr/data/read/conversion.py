@@ -29,7 +29,8 @@ def typed_by_role(stored: Stored, wanted: Sequence[Wanted], source: Source, note
         frame = _without(frame, source.missing) if source.missing else frame
         schema = frame.collect_schema()
         notes += day_count_notes(frame, [each for each in text if schema[each.key].is_integer()], source)
-    done = {each for each in text if schema[each.key] == pl.String}
+    strings = [each for each in wanted if schema[each.key] == pl.String]
+    done = {each for each in strings if each in text or (stored.in_memory and not _may_be_blank(frame, each))}
     changes = {
         each.key: _convert(frame, each, schema[each.key], source) for each in wanted if each not in done
     }
@@ -42,6 +43,11 @@ def is_text(dtype: pl.DataType) -> bool:
 
 def _needs_parsing(each: Wanted, dtype: pl.DataType) -> bool:
     return is_text(dtype) and each.role is not Role.COVARIATE and each.role not in LABEL_ROLES
+
+
+def _may_be_blank(frame: pl.LazyFrame, each: Wanted) -> bool:
+    """Blank text sorts before "!". The comparison is several times quicker than stripping each value."""
+    return frame.select((pl.col(each.key) < "!").any()).collect(engine="in-memory").item()
 
 
 def _without(frame: pl.LazyFrame, missing: Sequence[str | float]) -> pl.LazyFrame:
@@ -87,7 +93,8 @@ def _number(frame: pl.LazyFrame, each: Wanted, dtype: pl.DataType, source: Sourc
         return dates
     if each.role in (Role.CATEGORY, Role.IDENTIFIER) and not dtype.is_integer():
         return _codes(frame, each, dtype)
-    return pl.col(each.key).cast(pl.Float64) if dtype.is_decimal() or dtype == pl.Float16 else None
+    unusual = each.role not in LABEL_ROLES and isinstance(dtype, pl.Float16 | pl.Int128)  # not in numba
+    return pl.col(each.key).cast(pl.Float64) if dtype.is_decimal() or unusual else None
 
 
 def _codes(frame: pl.LazyFrame, each: Wanted, dtype: pl.DataType) -> pl.Expr:

@@ -61,7 +61,7 @@ def day_count_notes(frame: pl.LazyFrame, columns: Sequence[Wanted], source: Sour
 def _compact(numbers: pl.Expr, pattern: str) -> pl.Expr:
     """Digits without separators. A leading zero is lost in a number, so it is put back."""
     whole = pl.when(numbers % 1 == 0).then(numbers.cast(pl.Int64, strict=False))
-    width = 8 if "%Y" in pattern else 6
+    width = len(pattern.replace("%Y", "YYYY").replace("%j", "DDD"))
     digits = pl.when(whole >= 10 ** (width - 2)).then(whole.cast(pl.String).str.zfill(width))
     return digits.str.to_date(pattern, strict=False)
 
@@ -77,8 +77,8 @@ def _checked(frame: pl.LazyFrame, each: Wanted, numbers: pl.Expr, dates: pl.Expr
     stray, has_times = frame.select(stray=misfit.any(), timed=timed.any()).collect(engine="streaming").row(0)
     if stray:
         raise DataError(
-            f"Column {each.column!r} holds dates as numbers, but {first_where(frame, each.key, misfit)} is no "
-            f"date. Correct it, or list it as in {option('missing', ['99999999'])}. If the column holds "
+            f"Column {each.column!r} holds dates as numbers, but not {first_where(frame, each.key, misfit)}. "
+            f"Correct it, or list it as in {option('missing', ['99999999'])}. If the column holds "
             f"plain numbers, use {option('date_columns', [])}."
         )
     return dates if has_times else dates.cast(pl.Date)

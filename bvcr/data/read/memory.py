@@ -14,8 +14,9 @@ from bvcr.errors import DataError
 
 def open_table(data: Any) -> Part:
     if isinstance(data, pl.DataFrame | pl.LazyFrame):
-        names = data.columns if isinstance(data, pl.DataFrame) else data.collect_schema().names()
-        return Part(names, lambda positions: Stored(by_position(data.lazy(), positions)))
+        loaded = isinstance(data, pl.DataFrame)
+        names = data.columns if loaded else data.collect_schema().names()
+        return Part(names, lambda positions: Stored(by_position(data.lazy(), positions), in_memory=loaded))
     if isinstance(data, Mapping):
         return _of_columns(list(data), list(data.values()).__getitem__)
     if hasattr(data, "iloc") and hasattr(data, "columns") and not hasattr(data, "dask"):
@@ -54,7 +55,11 @@ def _of_columns(names: Sequence[Any], column_at: Callable[[int], Any]) -> Part:
         if len(lengths) > 1:
             sizes = ", ".join(f"{column!r} has {length:,}" for length, column in lengths.items())
             raise DataError(f"The columns differ in length: {sizes}.")
-        return Stored(pl.LazyFrame({each.key: series for each, series in columns.items()}), frozenset(mixed))
+        return Stored(
+            pl.LazyFrame({each.key: series for each, series in columns.items()}),
+            frozenset(mixed),
+            in_memory=True,
+        )
 
     return Part([str(name) for name in names], select)
 

@@ -22,6 +22,7 @@ class Stored:
     frame: pl.LazyFrame
     written: frozenset[Wanted] = frozenset()  # the columns that are text only because the source has no types
     separator: str | None = None  # of a text file, where it hints at the decimal mark
+    in_memory: bool = False  # so that a look at every value is cheap
 
 
 @dataclass(frozen=True)

@@ -94,8 +94,12 @@ class TextParser:
                 f"month and year. Give the order: {option('date_format', 'mdy')} for month first, "
                 "'dmy' for day first, or 'ymd'."
             )
-        if table["tidy"].str.contains(_TWO_DIGIT_YEAR).any():
-            self.notes.append(f"The two-digit years in column {each.column!r} were read as 1970 to 2069.")
+        short = table.filter(pl.col("tidy").str.contains(_TWO_DIGIT_YEAR))
+        if short.height:
+            self.notes.append(
+                f"The two-digit years in column {each.column!r} were read as 1970 to 2069: "
+                f"{short['tidy'][0]!r} as {short[orders[0]][0]:%Y-%m-%d}."
+            )
         return orders[0]
 
     def _are_categories(self, each: Wanted, table: pl.DataFrame, readings: Readings) -> bool:
