@@ -1,4 +1,7 @@
-"""What a user describes: the model, its terms, the smoothing and the data source. Standard library only."""
+"""What a user describes: the model, its terms, the smoothing and the data source.
+
+What is imported here needs only the standard library, which keeps `import bvcr` instant.
+"""
 
 from bvcr.model.model import Model
 from bvcr.model.smoothing import CrossValidation, Penalty, Smoothing

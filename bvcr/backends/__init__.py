@@ -1,0 +1,1 @@
+"""Where the rows are held while the likelihood is summed over them."""

@@ -1,0 +1,69 @@
+"""Coordinates in which every column has unit scale and the penalty is diagonal.
+
+D'D has the cosine transform's vectors as eigenvectors. Rotating a penalized term's control points onto
+them makes Q a vector, so that a huge penalty cannot swamp the information in the directions it leaves free.
+"""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from bvcr.data.design import Design, Term
+from bvcr.model import Penalty
+
+AXES = ("time", "modifier")
+
+
+def cosines(size: int) -> tuple[np.ndarray, np.ndarray]:
+    """The eigenvalues of D'D, from 0 up, and its eigenvectors as columns."""
+    angles = np.pi * np.arange(size) / size
+    vectors = np.cos(np.outer(np.arange(size) + 0.5, angles))
+    return 4 * np.sin(angles / 2) ** 2, vectors / np.linalg.norm(vectors, axis=0)
+
+
+def spectrum(term: Term) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+    """A term's rotation, and for each axis the eigenvalues of its first-difference penalty."""
+    (across, across_vectors), (along, along_vectors) = map(cosines, term.shape)
+    roughness = {"time": np.tile(along, len(across)), "modifier": np.repeat(across, len(along))}
+    return np.kron(across_vectors, along_vectors), roughness
+
+
+@dataclass(frozen=True)
+class Direction:
+    """One piece λS of Q: a term's roughness along an axis, where λ = 2μ²."""
+
+    term: str
+    axis: str
+
+
+class Coordinates:
+    """params = basis @ point. Only the terms named in `penalized` are rotated."""
+
+    def __init__(self, design: Design, penalized: Iterable[str] = ()) -> None:
+        self.design = design
+        self.basis = np.diag(1 / design.scale)
+        self.directions: list[Direction] = []
+        rows = []
+        for term in map(design.term, penalized):
+            own = design.slices[term.name]
+            rotation, roughness = spectrum(term)
+            self.basis[own, own] = rotation / term.scale
+            for axis in AXES:
+                if roughness[axis].any():
+                    self.directions.append(Direction(term.name, axis))
+                    rows.append(np.zeros(design.size))
+                    rows[-1][own] = roughness[axis] / term.scale**2
+        self.roughness = np.reshape(rows, (len(rows), design.size))  # the diagonal of each S
+
+    def strengths(self, penalties: Mapping[str, Penalty]) -> np.ndarray:
+        """λ of each direction."""
+        mu = np.array([getattr(penalties[each.term], each.axis) for each in self.directions])
+        return 2 * np.minimum(mu, 1e100) ** 2
+
+    def penalties(self, strengths: np.ndarray) -> dict[str, Penalty]:
+        """The inverse of `strengths`."""
+        found: dict[str, dict[str, float]] = {}
+        for each, strength in zip(self.directions, strengths, strict=True):
+            found.setdefault(each.term, dict.fromkeys(AXES, 0.0))[each.axis] = np.sqrt(strength / 2)
+        return {term: Penalty(**values) for term, values in found.items()}

@@ -1,0 +1,112 @@
+"""The outcome of fitting one cause, on the data's own scale."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from bvcr.data.design import Design
+from bvcr.estimation.identify import Aliasing, invert
+from bvcr.estimation.newton import Solution
+from bvcr.estimation.objective import Objective
+from bvcr.model import Penalty
+
+# A combination of parameters with more than this share in an undetermined direction is not reported.
+LEAKAGE = 1e-5
+
+
+@dataclass(frozen=True)
+class Candidate:
+    """One penalty that was tried. `term` is None if it applied to all terms."""
+
+    method: str
+    term: str | None
+    time: float | None
+    modifier: float | None
+    time_knots: str | None
+    modifier_knots: str | None
+    criterion: float
+    chosen: bool
+
+
+@dataclass(frozen=True)
+class Estimate:
+    design: Design
+    penalties: dict[str, Penalty]  # of the penalized terms
+    params: np.ndarray  # always finite: aliased ones are 0, infinite ones are where the solver stopped
+    loglik: float
+    null_loglik: float
+    score: np.ndarray  # of ℓ alone, so that it equals Q·params
+    information: np.ndarray  # H
+    inverse: np.ndarray  # M = (H + Q)⁻¹, zero in undetermined directions
+    aliased: np.ndarray  # (P, count): undetermined directions
+    infinite: np.ndarray  # (P, count)
+    iterations: int
+    converged: bool
+    score_products: np.ndarray | None = None  # the clusters' outer products
+    clusters: int | None = None
+    candidates: tuple[Candidate, ...] = ()
+
+    @classmethod
+    def of(
+        cls, objective: Objective, aliasing: Aliasing, solution: Solution, penalties: dict[str, Penalty]
+    ) -> "Estimate":
+        design, basis, state = objective.coordinates.design, objective.coordinates.basis, solution.state
+        dual = basis * design.scale[:, None] ** 2  # the transposed inverse: a scaled rotation needs no solve
+        inverse, infinite = invert(objective, solution, aliasing.free)
+        return cls(
+            design=design,
+            penalties=penalties,
+            params=basis @ state.point,
+            loglik=float(state.loglik),
+            null_loglik=float(objective.null.loglik),
+            score=dual @ state.score,
+            information=dual @ state.information @ dual.T,
+            inverse=basis @ inverse @ basis.T,
+            aliased=basis @ aliasing.directions,
+            infinite=basis @ infinite,
+            iterations=solution.iterations,
+            converged=solution.converged,
+        )
+
+    @cached_property
+    def effective_parameters(self) -> np.ndarray:
+        """The diagonal of MH."""
+        return (self.inverse * self.information).sum(axis=1)
+
+    @property
+    def edf(self) -> float:
+        if self.penalties:
+            return float(self.effective_parameters.sum())
+        return float(self.design.size - self.aliased.shape[1] - self.infinite.shape[1])
+
+    @property
+    def score_variance(self) -> np.ndarray:
+        return self.information if self.score_products is None else self.score_products
+
+    @cached_property
+    def sandwich(self) -> np.ndarray:
+        return self.inverse @ self.score_variance @ self.inverse
+
+    @property
+    def covariance(self) -> np.ndarray:
+        """The default: model-based, or with clusters the sandwich."""
+        return self.inverse if self.score_products is None else self.sandwich
+
+    @property
+    def bias(self) -> np.ndarray:
+        """b = −MQη̃."""
+        return -self.inverse @ self.score if self.penalties else np.zeros(self.design.size)
+
+    def undetermined(self, *directions: np.ndarray) -> np.ndarray:
+        """An orthonormal basis of these directions (by default, all undetermined ones), in units of η."""
+        scaled = np.hstack(directions or (self.aliased, self.infinite)) * self.design.scale[:, None]
+        return np.linalg.qr(scaled)[0] if scaled.size else scaled
+
+    def determined(self, rows: np.ndarray, own: slice, *directions: np.ndarray) -> np.ndarray:
+        """Which combinations rows @ params[own] of one term's parameters the data determine."""
+        leak = np.linalg.norm(rows @ self.undetermined(*directions)[own], axis=1)
+        return leak <= LEAKAGE * np.linalg.norm(rows, axis=1)
+
+    def determined_params(self, *directions: np.ndarray) -> np.ndarray:
+        return np.linalg.norm(self.undetermined(*directions), axis=1) <= LEAKAGE

@@ -1,0 +1,88 @@
+"""Fit one cause at a given penalty, or at the one that the marginal likelihood chooses."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from bvcr.backends.base import Backend
+from bvcr.data.design import Design
+from bvcr.errors import ModelError, suggest
+from bvcr.estimation.estimate import Estimate
+from bvcr.estimation.identify import find_aliased
+from bvcr.estimation.marginal import MarginalTuner
+from bvcr.estimation.newton import maximize
+from bvcr.estimation.objective import Objective
+from bvcr.likelihood import tasks
+from bvcr.likelihood.derivatives import Evaluation
+from bvcr.likelihood.shard import Problem
+from bvcr.model import Penalty
+from bvcr.runtime.progress import Progress
+
+
+def surfaces(design: Design) -> list[str]:
+    """The terms that a penalty can act on."""
+    return [term.name for term in design.terms if term.kind == "varying" and term.size > 1]
+
+
+def spell_out(design: Design, penalty: Penalty | Mapping[str, Penalty] | None) -> dict[str, Penalty]:
+    """The penalty of each term that has one. A categorical column's name stands for all its levels."""
+    varying = [term for term in design.terms if term.kind == "varying"]
+    if not isinstance(penalty, Mapping):
+        penalty = {term.name: penalty for term in varying} if penalty else {}
+    known = dict.fromkeys(name for term in varying for name in (term.name, term.column))
+    for name in penalty:
+        if name not in known:
+            raise ModelError(
+                f"The penalty names {name!r}, which is not a varying term.{suggest(name, known)}"
+            )
+    found = {term: penalty.get(term.name) or penalty.get(term.column) for term in varying}
+    return {
+        term.name: own
+        for term, own in found.items()
+        if own and ((own.time and term.shape[1] > 1) or (own.modifier and term.shape[0] > 1))
+    }
+
+
+@dataclass
+class Estimator:
+    """One cause of the data that a back end holds. Doubts are added to `notes`."""
+
+    backend: Backend
+    cause: int
+    progress: Progress
+    notes: list[str] = field(default_factory=list)
+
+    @property
+    def rows(self) -> int:
+        return self.backend.layout.survey.rows
+
+    def problem(self, design: Design) -> Problem:
+        return Problem(design, self.cause, self.backend.layout.model.ties == "efron")
+
+    def objective(self, problem: Problem, penalized: Iterable[str]) -> Objective:
+        def evaluate(params: np.ndarray) -> Evaluation:
+            result = self.backend.total(tasks.evaluate, problem, params)
+            self.progress.finish_pass()
+            return result
+
+        return Objective(evaluate, problem.design, penalized, self.rows)
+
+    def at_penalty(self, design: Design, penalties: dict[str, Penalty]) -> Estimate:
+        objective = self.objective(self.problem(design), penalties)
+        curvature = objective.curvature(objective.coordinates.strengths(penalties))
+        aliasing = find_aliased(objective, curvature)
+        solution = maximize(objective, curvature, aliasing.free)
+        self.progress.finish_fit()
+        return Estimate.of(objective, aliasing, solution, penalties)
+
+    def by_marginal_likelihood(self, design: Design) -> tuple[Estimate, float]:
+        """The estimate, and its log marginal likelihood."""
+        objective = self.objective(self.problem(design), surfaces(design))
+        curvature = objective.curvature(objective.balance)
+        aliasing = find_aliased(objective, curvature)
+        tuner = MarginalTuner(objective, aliasing.free)
+        solution = maximize(objective, curvature, aliasing.free, retune=tuner)
+        self.progress.finish_fit()
+        penalties = objective.coordinates.penalties(tuner.strengths)
+        return Estimate.of(objective, aliasing, solution, penalties), tuner.log_marginal(solution.state)

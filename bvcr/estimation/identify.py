@@ -1,0 +1,78 @@
+"""Find the directions that the data do not determine: aliased from the start, or infinite at the end."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import LinAlgError, cho_factor, cho_solve, eigh, solve_triangular
+
+from bvcr.estimation.newton import Solution
+from bvcr.estimation.objective import Objective
+
+ALIASED = 1e-10  # a pivot this small, relative to the sums that it is the difference of, is rounding error
+
+
+@dataclass(frozen=True)
+class Aliasing:
+    """As in R, a column that repeats earlier ones is left out, and they keep the effect."""
+
+    free: np.ndarray  # which coordinates are fitted
+    directions: np.ndarray  # (P, aliased): for each other one, the undetermined direction within its term
+
+
+def find_aliased(objective: Objective, curvature: np.ndarray) -> Aliasing:
+    matrix = objective.null.information + np.diag(curvature)
+    factor, free = _cholesky_skipping(matrix, ALIASED * objective.magnitude)
+    directions = np.zeros((len(free), np.count_nonzero(~free)))
+    if not free.all():
+        directions[free] = -solve_triangular(factor[np.ix_(free, free)].T, factor[np.ix_(~free, free)].T)
+        directions[~free] = np.eye(directions.shape[1])
+        design = objective.coordinates.design
+        term = np.repeat(np.arange(len(design.terms)), [term.size for term in design.terms])
+        directions *= term[:, None] == term[~free]
+    return Aliasing(free, directions)
+
+
+def _cholesky_skipping(matrix: np.ndarray, least_pivots: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The lower factor, with a zero column for each pivot that is too small; and which were kept."""
+    try:
+        factor = np.linalg.cholesky(matrix)
+        if (factor.diagonal() ** 2 > least_pivots).all():
+            return factor, np.ones(len(matrix), dtype=bool)
+    except LinAlgError:
+        pass
+    factor = np.zeros_like(matrix)
+    for j in range(len(matrix)):
+        column = matrix[j:, j] - factor[j:, :j] @ factor[j, :j]
+        if column[0] > max(least_pivots[j], 0):
+            factor[j:, j] = column / np.sqrt(column[0])
+    return factor, factor.diagonal() > 0
+
+
+def invert(objective: Objective, solution: Solution, free: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """M = (H + Q)⁻¹ over the directions in which the estimate is finite, and the others as columns.
+
+    On the way to an infinite estimate, the information in its direction vanishes. So compare the
+    information at the end with that at zero.
+    """
+    inverse, block = np.zeros((len(free), len(free))), np.ix_(free, free)
+    if not free.any():
+        return inverse, inverse[:, :0]
+    penalty = np.diag(solution.curvature)
+    final, first = (
+        (solution.state.information + penalty)[block],
+        (objective.null.information + penalty)[block],
+    )
+    # A direction that only the penalty determined may have lost even that to tuning.
+    first += np.diag(ALIASED / 100 * objective.magnitude[free])
+    ratios, vectors = eigh(final, first)
+    collapsed = ratios < 1e-13
+    if solution.drifting:
+        vague = ratios < 1e-5 * (vectors**2).sum(axis=0)
+        collapsed |= (ratios < 1e-4) & vague if solution.converged else ratios < 1e-3
+    if collapsed.any():
+        inverse[block] = (vectors[:, ~collapsed] / ratios[~collapsed]) @ vectors[:, ~collapsed].T
+    else:
+        inverse[block] = cho_solve(cho_factor(final), np.eye(len(final)))
+    infinite = np.zeros((len(free), np.count_nonzero(collapsed)))
+    infinite[free] = vectors[:, collapsed]
+    return inverse, infinite

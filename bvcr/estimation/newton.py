@@ -1,0 +1,91 @@
+"""Proximal Newton with a backtracking line search."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import LinAlgError, cho_factor, cho_solve
+
+from bvcr.estimation.objective import Objective, State
+
+GAIN = 1e-4  # φ: the share of the predicted gain that a step must achieve
+SHRINK = 0.55  # ψ
+GROWTH = 100.0  # δ
+FIRST_PROXIMITY, LAST_PROXIMITY = 1e8, 1e18  # λ
+TOLERANCE = 1e-12  # 2ε, on the decrement
+MOST_ITERATIONS = 100
+MOST_TRIALS = 15
+
+Retune = Callable[[State], np.ndarray]
+
+
+@dataclass(frozen=True)
+class Solution:
+    state: State  # at the estimate
+    evaluated: State  # the last pass over the data, from which a similar problem can start
+    curvature: np.ndarray  # the diagonal of Q
+    iterations: int
+    converged: bool
+    drifting: bool  # the objective has levelled off, but the steps have not shrunk
+
+
+def maximize(
+    objective: Objective,
+    curvature: np.ndarray,
+    free: np.ndarray,
+    start: State | None = None,
+    retune: Retune | None = None,
+    tolerance: float = TOLERANCE,
+) -> Solution:
+    """Maximize ℓ − ½ point'Q point over the `free` coordinates. `retune` may choose Q anew before each step."""
+    state, proximity, previous = start or objective.null, FIRST_PROXIMITY, np.inf
+    for iteration in range(1, MOST_ITERATIONS + 1):
+        if retune and previous > 1e-4 and iteration <= 20:
+            curvature = retune(state)
+        gradient = state.score - curvature * state.point
+        step = _proximal_step(state, gradient, curvature, free, objective.rows / proximity)
+        decrement = gradient @ step
+        # Towards an infinite estimate the decrement falls only by a constant factor a step.
+        if decrement < tolerance or previous / 20 < decrement < 1e-9:
+            drifting = bool(np.abs(step).max(initial=0) > 0.01)
+            return Solution(
+                state if drifting else state.advanced(step), state, curvature, iteration, True, drifting
+            )
+        better = _line_search(objective, state, curvature, step, decrement)
+        if better is None:
+            break
+        state, proximity, previous = better, min(GROWTH * proximity, LAST_PROXIMITY), decrement
+    return Solution(state, state, curvature, iteration, False, True)
+
+
+def _proximal_step(
+    state: State, gradient: np.ndarray, curvature: np.ndarray, free: np.ndarray, ridge: float
+) -> np.ndarray:
+    """Δ = (nI/λ + H + Q)⁻¹ g, with λ lowered until that exists and does not move η wildly."""
+    information, step = state.information[np.ix_(free, free)], np.zeros(len(gradient))
+    reach = max(20.0, 2 * np.abs(state.point).max(initial=0))
+    while free.any():
+        try:
+            step[free] = cho_solve(cho_factor(information + np.diag(curvature[free] + ridge)), gradient[free])
+            if np.abs(step).max() <= reach:
+                break
+        except LinAlgError:
+            pass
+        ridge *= 4
+    return step
+
+
+def _line_search(
+    objective: Objective, state: State, curvature: np.ndarray, step: np.ndarray, decrement: float
+) -> State | None:
+    def value(at: State) -> float:
+        return at.loglik - curvature @ at.point**2 / 2
+
+    rounding = 1e-12 * (1 + abs(state.loglik))
+    length = 1.0
+    for _ in range(MOST_TRIALS):
+        trial = objective.at(state.point + length * step)
+        if value(trial) - value(state) >= GAIN * length * decrement - rounding:
+            return trial
+        length *= SHRINK
+    return None

@@ -1,0 +1,78 @@
+"""One likelihood as the solver sees it."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+
+import numpy as np
+
+from bvcr.data.design import Design
+from bvcr.errors import DataError
+from bvcr.estimation.coordinates import Coordinates
+from bvcr.likelihood.derivatives import Evaluation
+
+# A penalty this many times the information leaves an axis flat to working precision; more is cut back to it.
+FLAT = 1e9
+
+
+@dataclass(frozen=True)
+class State:
+    """ℓ and its derivatives at a point, in the solver's coordinates."""
+
+    point: np.ndarray
+    loglik: float
+    score: np.ndarray
+    information: np.ndarray
+
+    def advanced(self, step: np.ndarray) -> "State":
+        """The state after a step so small that the quadratic approximation is exact."""
+        change = self.information @ step
+        return State(
+            self.point + step,
+            self.loglik + step @ (self.score - change / 2),
+            self.score - change,
+            self.information,
+        )
+
+
+class Objective:
+    """`evaluate` takes parameters on the data's own scale. The first pass over the data, at zero, is made here."""
+
+    def __init__(
+        self,
+        evaluate: Callable[[np.ndarray], Evaluation],
+        design: Design,
+        penalized: Iterable[str],
+        rows: int,
+    ) -> None:
+        self.evaluate, self.rows = evaluate, rows
+        self.coordinates = Coordinates(design, penalized)
+        zero = np.zeros(design.size)
+        first = evaluate(zero)
+        if not np.isfinite(first.loglik):
+            raise DataError(
+                "The likelihood cannot be computed even with no effects: the offsets of one stratum span more "
+                "than about 1,000, or a column's values are too large to square."
+            )
+        self.null = self._state(zero, first)
+        # Σ S_2/S_0 on the diagonal: the size of the sums whose difference is the information.
+        self.magnitude = (first.information.diagonal() + first.mean_squares) @ self.coordinates.basis**2
+        # For each direction, the λ at which its penalty weighs about as much as the data.
+        self.balance = np.array(
+            [
+                (self.magnitude[row > 0].mean() or 1.0) / row[row > 0].mean()
+                for row in self.coordinates.roughness
+            ]
+        )
+
+    def at(self, point: np.ndarray) -> State:
+        return self._state(point, self.evaluate(self.coordinates.basis @ point))
+
+    def _state(self, point: np.ndarray, evaluation: Evaluation) -> State:
+        basis = self.coordinates.basis
+        return State(
+            point, evaluation.loglik, evaluation.score @ basis, basis.T @ evaluation.information @ basis
+        )
+
+    def curvature(self, strengths: np.ndarray) -> np.ndarray:
+        """The diagonal of Q."""
+        return np.minimum(strengths, FLAT * self.balance) @ self.coordinates.roughness

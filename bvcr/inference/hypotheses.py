@@ -1,0 +1,141 @@
+"""Tests of one term's surface. docs/method.md gives the formulas."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from bvcr.data.design import Term
+from bvcr.estimation.coordinates import spectrum
+from bvcr.estimation.estimate import LEAKAGE, Estimate
+from bvcr.inference.chisquare import weighted_tail
+from bvcr.inference.intervals import chi_square_tail
+
+METHODS = ("wald", "model", "sandwich", "gray", "directional")
+DIRECTIONAL_DF = 6
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """The statistic and p are None if the data determine nothing that could be tested."""
+
+    statistic: float | None
+    df: int
+    p: float | None
+
+
+def hypotheses(term: Term) -> Iterator[tuple[str, np.ndarray]]:
+    """Each hypothesis that the term's axes allow, with its contrasts C."""
+    across, along = (np.eye(size) for size in term.shape)
+    if term.kind == "varying":
+        if term.time_basis:
+            yield "time", np.kron(across, np.diff(along, axis=0))
+        if term.modifier_basis:
+            yield "modifier", np.kron(np.diff(across, axis=0), along)
+        if term.time_basis and term.modifier_basis:
+            yield "joint", np.diff(np.eye(term.size), axis=0)
+    yield "zero", np.eye(term.size)
+
+
+def run_test(estimate: Estimate, term: Term, contrasts: np.ndarray, method: str) -> Outcome:
+    """Only the contrasts that the data determine are tested, and their number is the df."""
+    own = estimate.design.slices[term.name]
+    if method == "directional" or (method == "wald" and estimate.penalties):
+        return _directional(estimate, own, contrasts, DIRECTIONAL_DF if method == "directional" else np.inf)
+    if estimate.penalties:
+        # The same hypothesis in the penalty's eigenvectors, where a flat axis loses no digits.
+        rotation = spectrum(term)[0]
+        contrasts = rotation.T[np.abs(contrasts @ rotation).max(axis=0, initial=0) > 1e-9]
+    rows = np.zeros((len(contrasts), estimate.design.size))
+    rows[:, own] = contrasts
+    return _quadratic_form(estimate, _determined_part(estimate, rows), method)
+
+
+def _determined_part(estimate: Estimate, rows: np.ndarray) -> np.ndarray:
+    leak = rows @ estimate.undetermined()
+    if np.abs(leak).max(initial=0) <= LEAKAGE:
+        return rows
+    vectors, values, _ = np.linalg.svd(leak)
+    return vectors[:, np.count_nonzero(values > LEAKAGE) :].T @ rows
+
+
+def _whitener(matrix: np.ndarray) -> np.ndarray:
+    """W with W'(matrix)W = I, and as many columns as the rank."""
+    units = np.sqrt(np.where(matrix.diagonal() > 0, matrix.diagonal(), np.inf))
+    values, vectors = np.linalg.eigh(matrix / np.outer(units, units))
+    kept = values > 1e-13 * values.max(initial=0)
+    return vectors[:, kept] / np.sqrt(values[kept]) / units[:, None]
+
+
+def _quadratic_form(estimate: Estimate, rows: np.ndarray, method: str) -> Outcome:
+    """v'[CΩC']⁻¹v, with v = C(γ̃ − b)."""
+    loadings = rows @ estimate.inverse
+    model, sandwich = loadings @ rows.T, loadings @ estimate.score_variance @ loadings.T
+    if method == "model" and estimate.score_products is not None:
+        model = model + sandwich - loadings @ estimate.information @ loadings.T
+    robust = method == "sandwich" or (method == "wald" and estimate.score_products is not None)
+    whitener = _whitener(sandwich if robust else model)
+    statistic = float((((rows @ (estimate.params - estimate.bias)) @ whitener) ** 2).sum())
+    weights = np.linalg.eigvalsh(whitener.T @ sandwich @ whitener) if method == "gray" else None
+    return _outcome(statistic, whitener.shape[1], weights)
+
+
+def _outcome(statistic: float, df: int, weights: np.ndarray | None) -> Outcome:
+    if df == 0:
+        return Outcome(None, 0, None)
+    p = chi_square_tail(statistic, df) if weights is None else weighted_tail(statistic, weights.clip(min=0))
+    return Outcome(statistic, df, float(p))
+
+
+def _directional(estimate: Estimate, own: slice, contrasts: np.ndarray, target_df: float) -> Outcome:
+    """Penalize only the contrasts under test, by the k that leaves them `target_df` degrees of freedom.
+
+    With J = (CH⁻¹C')⁻¹ their information and u their efficient score, the statistic is u'(J + kI)⁻¹u.
+    Neither needs H⁻¹, so H may be singular.
+    """
+    efficient, values = _efficient_directions(estimate, own, contrasts)
+    if not len(values):
+        return _outcome(0.0, 0, None)
+    score = (estimate.information @ estimate.params + estimate.score) @ efficient
+    shrunk = values + _shrinkage(values, target_df)
+    variance = efficient.T @ estimate.score_variance @ efficient
+    if target_df == np.inf:
+        whitener = _whitener(variance)
+        return _outcome(float(((score @ whitener) ** 2).sum()), whitener.shape[1], None)
+    weights = np.linalg.eigvalsh(variance / np.sqrt(np.outer(shrunk, shrunk)))
+    return _outcome(float(score**2 @ (1 / shrunk)), len(values), weights)
+
+
+def _efficient_directions(
+    estimate: Estimate, own: slice, contrasts: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Moves of the parameters that change Cγ by J's eigenvectors while all else adjusts; J's positive eigenvalues."""
+    design, count = estimate.design, len(contrasts)
+    if not count:
+        return np.empty((design.size, 0)), np.empty(0)
+    left, singular, right = np.linalg.svd(contrasts)
+    moves = np.eye(design.size)
+    moves[own, own] = np.hstack([(right[:count].T / singular) @ left.T, right[count:].T])
+    tested = np.zeros(design.size, dtype=bool)
+    tested[own.start : own.start + count] = True
+    # An aliased column's information is rounding error, which must not be mistaken for a direction.
+    undetermined = estimate.undetermined()
+    kept = (np.eye(design.size) - undetermined @ undetermined.T) * np.outer(1 / design.scale, design.scale)
+    adjusting = kept @ moves[:, ~tested]
+    adjusting = adjusting[
+        :, np.linalg.norm(adjusting * design.scale[:, None], axis=0) > LEAKAGE * design.scale[~tested]
+    ]
+    adjusting = adjusting @ _whitener(adjusting.T @ estimate.information @ adjusting)
+    moving = kept @ moves[:, tested]
+    efficient = moving - adjusting @ (adjusting.T @ estimate.information @ moving)
+    values, vectors = np.linalg.eigh(efficient.T @ estimate.information @ efficient)
+    informed = values > 1e-12 * max(np.trace(moving.T @ estimate.information @ moving), 0)
+    return efficient @ vectors[:, informed], values[informed]
+
+
+def _shrinkage(values: np.ndarray, target_df: float) -> float:
+    """k with Σ values/(values + k) = target_df. The sum is convex in k, so Newton's method from 0 rises to it."""
+    k = 0.0
+    while (excess := (values / (values + k)).sum() - target_df) > 1e-12:
+        k += excess / (values / (values + k) ** 2).sum()
+    return k

@@ -1,0 +1,58 @@
+"""The baseline hazard's increments, with what the delta method needs of each risk set."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, fields
+
+import numpy as np
+
+from bvcr.likelihood.partial import PartialLikelihood
+from bvcr.likelihood.risk_sets import RiskSets
+from bvcr.runtime.threads import Mapper
+
+
+@dataclass(frozen=True)
+class Baseline:
+    """One entry for each stratum and event time, sorted by both.
+
+    The hazard is that of a row whose slots are all zero, which is not `Design.origin()`.
+    """
+
+    stratum: np.ndarray  # codes
+    time: np.ndarray
+    events: np.ndarray  # unweighted
+    log_hazard: np.ndarray
+    variance: np.ndarray  # of log_hazard, for known parameters
+    # (T, slots): the risk set's mean v, so that ∂ log_hazard/∂ params = −means[design.slot] · time factors.
+    # None if it was not kept.
+    means: np.ndarray | None
+
+    @classmethod
+    def join(cls, parts: Sequence["Baseline"]) -> "Baseline":
+        """The baselines of disjoint sets of strata as one."""
+        if len(parts) == 1:
+            return parts[0]
+        order = np.argsort(np.concatenate([part.stratum for part in parts]), kind="stable")
+        columns = ([getattr(part, each.name) for part in parts] for each in fields(cls))
+        return cls(*(None if arrays[0] is None else np.concatenate(arrays)[order] for arrays in columns))  # type: ignore[arg-type]
+
+
+def estimate_baseline(likelihood: PartialLikelihood, params: np.ndarray, keep_means: bool = True) -> Baseline:
+    """Breslow's or Efron's estimate, following the likelihood's tie method."""
+    timeline, slots = likelihood.timeline, likelihood.design.slots
+    count = len(timeline.time)
+    means = np.empty((count, slots)) if keep_means else None
+    baseline = Baseline(
+        timeline.stratum, timeline.time, np.empty(count, np.int32), np.empty(count), np.empty(count), means
+    )
+
+    def fill(sets: RiskSets, run: Mapper) -> None:
+        ties, times = sets.ties, sets.block.range
+        baseline.events[times] = sets.block.events
+        baseline.log_hazard[times] = np.log(ties.hazard) - sets.shift
+        baseline.variance[times] = ties.variance
+        if means is not None:
+            sums = sets.tilted_sums(ties.hazard_tilt / ties.hazard)
+            np.divide(sums[:, :slots], sets.risk_sum[:, None], out=means[times])
+
+    list(likelihood.over_risk_sets(params, fill))
+    return baseline

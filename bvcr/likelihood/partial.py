@@ -1,0 +1,102 @@
+"""One cause's partial likelihood over the strata that are in memory."""
+
+from collections.abc import Callable, Iterator
+from functools import cached_property
+from itertools import groupby
+from typing import Any, TypeVar
+
+import numpy as np
+
+from bvcr.data.cohort import Cohort
+from bvcr.data.design import Design
+from bvcr.data.encode import Covariates
+from bvcr.likelihood.derivatives import Evaluation, assemble, block_sums, observed_sum
+from bvcr.likelihood.risk_sets import Block, OutOfRange, RiskSets
+from bvcr.likelihood.spans import Spans
+from bvcr.likelihood.timeline import divide, make_timeline
+from bvcr.runtime.threads import Mapper
+
+Result = TypeVar("Result")
+
+
+class PartialLikelihood:
+    """`cause` is a code. Rows that are not `included` count as absent."""
+
+    def __init__(
+        self,
+        design: Design,
+        cohort: Cohort,
+        covariates: Covariates,
+        cause: int,
+        efron: bool = False,
+        included: np.ndarray | None = None,
+        run: Mapper = map,
+    ) -> None:
+        self.design, self.cohort, self.covariates, self.run = design, cohort, covariates, run
+        self.spans = Spans(design)
+        self.timeline = make_timeline(cohort, cause, included)
+        self._cuts = divide(self.timeline, cohort.stratum, self.spans.edges)
+        self.blocks: list[Block] = list(
+            self._share(
+                lambda cut, run: Block(cut, cohort, covariates, self.timeline, self.spans, efron, run),
+                self._cuts,
+            )
+        )
+
+    def _share(self, task: Callable[[Any, Mapper], Result], items: list[Any]) -> Iterator[Result]:
+        """Give the threads whole blocks, or the tiles of a block that has several."""
+        pairs = zip(self._cuts, items, strict=True)
+        for tiled, group in groupby(pairs, key=lambda pair: len(pair[0].tiles) > 1):
+            if tiled:
+                yield from (task(item, self.run) for _, item in group)
+            else:
+                yield from self.run(lambda pair: task(pair[1], map), group)
+
+    def over_blocks(self, task: Callable[[Block, Mapper], Result]) -> Iterator[Result]:
+        """The task's result for each block, in order. It is given the `map` to use on the block's tiles."""
+        return self._share(task, self.blocks)
+
+    def over_risk_sets(
+        self, params: np.ndarray, task: Callable[[RiskSets, Mapper], Result]
+    ) -> Iterator[Result]:
+        effects = self.spans.localize(params)
+        return self.over_blocks(lambda block, run: task(RiskSets(block, effects, run), run))
+
+    @cached_property
+    def _observed(self) -> tuple[np.ndarray, float]:
+        """Over the events, Σ weight · L_i(X_i) and Σ weight · offset."""
+        local = sum(self.over_blocks(observed_sum), np.zeros((self.spans.count, self.spans.local_size)))
+        event, offset = self.timeline.event, self.cohort.offset
+        return self.spans.lift_vector(local), 0.0 if offset is None else self.cohort.weights(event) @ offset[
+            event
+        ]
+
+    def event_sum(self, params: np.ndarray) -> float:
+        """Σ weight · η_i(X_i) over the events."""
+        return float(self._observed[0] @ params + self._observed[1])
+
+    def loglik(self, params: np.ndarray) -> float:
+        """ℓ alone; −∞ if it is out of floating point's range."""
+        try:
+            return self.event_sum(params) - sum(self.over_risk_sets(params, lambda sets, _: sets.log_sum()))
+        except OutOfRange:
+            return -np.inf
+
+    def evaluate(self, params: np.ndarray) -> Evaluation:
+        """ℓ, score and information. ℓ is −∞ if they are out of floating point's range."""
+        effects, size = self.spans.localize(params), self.design.size
+        means: Any = 0
+        rows: Any = 0
+        try:
+            for block_means, block_rows in self.over_blocks(
+                lambda block, run: block_sums(block, effects, run)
+            ):
+                means, rows = means + block_means, rows + block_rows
+            if not self.blocks:
+                return Evaluation(0.0, np.zeros(size), np.zeros((size, size)), np.zeros(size))
+            result = assemble(self.spans, self.event_sum(params), self._observed[0], means, rows)
+            if np.isfinite(result.information).all():
+                return result
+        except OutOfRange:
+            pass
+        return Evaluation(-np.inf, np.zeros(size), np.zeros((size, size)), np.zeros(size))

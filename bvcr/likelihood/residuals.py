@@ -1,0 +1,111 @@
+"""Residuals of a cohort's rows, in its sorted order, each times the row's weight."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from bvcr.data.design import LANES, Design, padded
+from bvcr.kernels.scores import add_design_rows, add_rows
+from bvcr.likelihood.partial import PartialLikelihood
+from bvcr.likelihood.risk_sets import Block, Part, RiskSets
+from bvcr.likelihood.tiles import Tile, pad_columns
+from bvcr.runtime.threads import Mapper
+
+Share = tuple[slice, np.ndarray]  # a tile's rows, and what its block adds to their residuals
+
+
+def expected_events(likelihood: PartialLikelihood, params: np.ndarray) -> np.ndarray:
+    """weight · ∫ exp(η(t)) dΛ(t) over each row's follow-up. The martingale residual is its event less this."""
+
+    def shares(sets: RiskSets, run: Mapper) -> list[Share]:
+        hazard, relief = (pad_columns(each[:, None]) for each in (sets.ties.hazard, sets.ties.relief))
+        return list(run(lambda index: _integrate(sets, index, hazard, relief), range(len(sets.sweeps))))
+
+    expected = np.zeros((len(likelihood.cohort), LANES))
+    for block in likelihood.over_risk_sets(params, shares):
+        for rows, share in block:
+            expected[rows] += share
+    return expected[:, 0].copy()
+
+
+def score_sums(likelihood: PartialLikelihood, params: np.ndarray, group: np.ndarray, out: np.ndarray) -> None:
+    """Add each row's score residual to out[group[row]], unless that is negative. `out` is (groups, padded P)."""
+    for block in likelihood.over_risk_sets(params, _score_shares):
+        for rows, share in block:
+            add_rows(share, group[rows], out)
+
+
+def new_score_sums(design: Design, groups: int) -> np.ndarray:
+    return np.zeros((groups, padded(design.size)))
+
+
+def schoenfeld(likelihood: PartialLikelihood, params: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Yield event rows with their L_i(X_i) − U(X_i), unweighted."""
+
+    def differences(sets: RiskSets, run: Mapper) -> list[tuple[np.ndarray, np.ndarray]]:
+        block = sets.block
+        means = _in_parameters(block, sets.means(sets.ties.tilt))[:, : likelihood.design.size]
+        return [
+            (part.at_risk.rows.start + part.events, event_design(block, part) - means[part.event_times])
+            for part in block.parts
+        ]
+
+    for block in likelihood.over_risk_sets(params, differences):
+        yield from block
+
+
+def event_design(block: Block, part: Part) -> np.ndarray:
+    """L_i(X_i) of a part's events: (events, P)."""
+    rows = np.zeros((len(part.events), block.spans.design.size))
+    _add_design_rows(part.at_risk, part.events, block.times.functions[part.event_times], rows)
+    return rows
+
+
+def _score_shares(sets: RiskSets, run: Mapper) -> list[Share]:
+    """∫ (L − U) dM, where dM = dN − exp(η) dΛ: first the integrals of U and of the time functions, then L."""
+    block, ties, functions = sets.block, sets.ties, sets.block.times.functions
+    means = _in_parameters(block, sets.means())
+    shared, spared, at_event = ties.hazard[:, None] * means, None, means
+    if sets.contrast is not None:
+        contrast = _in_parameters(block, sets.contrast / sets.risk_sum[:, None])
+        shared += ties.hazard_tilt[:, None] * contrast
+        spared = ties.relief[:, None] * means + ties.relief_tilt[:, None] * contrast
+        at_event = means + ties.tilt[:, None] * contrast
+    increments = -ties.hazard[:, None] * functions, -ties.relief[:, None] * functions
+
+    def share(index: int) -> Share:
+        part = block.parts[index]
+        rows, residuals = _integrate(sets, index, shared, spared)
+        _, integrals = _integrate(sets, index, *increments)
+        add_rows(-part.weights[:, None] * at_event[part.event_times], part.events, residuals)
+        add_rows(part.weights[:, None] * functions[part.event_times], part.events, integrals)
+        _add_design_rows(part.at_risk, np.arange(len(residuals)), integrals, residuals)
+        return rows, residuals
+
+    return list(run(share, range(len(block.parts))))
+
+
+def _integrate(sets: RiskSets, index: int, shared: np.ndarray, spared: np.ndarray | None) -> Share:
+    tile = sets.sweeps[index].tile
+    out = np.zeros((len(tile.low), shared.shape[1]))
+    for sweep, table in sets.increments(index, shared, spared if sets.block.efron else None):
+        sweep.integrate(table, out)
+    return tile.rows, out
+
+
+def _in_parameters(block: Block, slots: np.ndarray) -> np.ndarray:
+    """A (T, slots) table as design rows at the block's times: (T, padded P)."""
+    design = block.spans.design
+    rows = np.zeros((len(slots), padded(design.size)))
+    np.multiply(
+        slots.take(design.slot, axis=1),
+        block.times.functions.take(design.time_function, axis=1),
+        out=rows[:, : design.size],
+    )
+    return rows
+
+
+def _add_design_rows(tile: Tile, chosen: np.ndarray, functions: np.ndarray, out: np.ndarray) -> None:
+    spans = tile.times.spans
+    slot, function = spans.design.slot.astype(np.uint32), spans.design.time_function.astype(np.uint32)
+    add_design_rows(chosen, tile.covariates, functions, slot, function, np.empty((1, spans.width)), out)

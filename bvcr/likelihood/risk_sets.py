@@ -1,0 +1,168 @@
+"""A block of event times with its rows, and its risk sets at given parameters."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from bvcr.data.cohort import Cohort
+from bvcr.data.encode import Covariates
+from bvcr.kernels.times import Ties, fill_design_rows, resolve_ties
+from bvcr.likelihood.spans import Spans
+from bvcr.likelihood.sweep import Effects, Sweep
+from bvcr.likelihood.tiles import Tile, Times
+from bvcr.likelihood.timeline import Cut, Timeline
+from bvcr.runtime.threads import Mapper
+
+SMALLEST_SUM = 1e-285  # below it, risks that underflowed could matter
+DESIGN_ROWS = 512  # fed to BLAS at a time, so that they stay in cache
+
+
+class OutOfRange(ArithmeticError):
+    """A stratum's risks span more than floating point can hold."""
+
+
+@dataclass(frozen=True)
+class Part:
+    """One tile of a block."""
+
+    at_risk: Tile
+    events: np.ndarray  # the tile's rows whose event is in the block
+    weights: np.ndarray  # of those rows
+
+    @property
+    def event_times(self) -> np.ndarray:
+        return self.at_risk.high[self.events] - 1
+
+    def only_events(self, base: np.ndarray | None = None) -> Tile:
+        """The tile with just the event rows, each at risk at just its own time."""
+        low = self.at_risk.high.copy()
+        low[self.events] -= 1
+        return self.at_risk.narrowed(low, base)
+
+    @cached_property
+    def tied(self) -> Tile:
+        return self.only_events()
+
+
+class Block:
+    """Times whose terms of the likelihood can be computed with no others."""
+
+    def __init__(
+        self,
+        cut: Cut,
+        cohort: Cohort,
+        covariates: Covariates,
+        timeline: Timeline,
+        spans: Spans,
+        efron: bool,
+        run: Mapper,
+    ) -> None:
+        self.spans, self.range = spans, cut.times
+        self.times = Times(timeline.time[cut.times], timeline.stratum[cut.times], spans)
+        self.parts = list(
+            run(lambda rows: self._part(rows, cut.times, cohort, covariates, timeline), cut.tiles)
+        )
+        event_times = np.concatenate([part.event_times for part in self.parts])
+        self.events = np.bincount(event_times)
+        self.weight = np.bincount(event_times, np.concatenate([part.weights for part in self.parts]))
+        self.efron = efron and bool(self.events.max() > 1)
+
+    def _part(
+        self, rows: slice, times: slice, cohort: Cohort, covariates: Covariates, timeline: Timeline
+    ) -> Part:
+        low, high = (
+            (bound[rows] - times.start).clip(0, self.times.count) for bound in (timeline.low, timeline.high)
+        )
+        events = np.flatnonzero(timeline.event[rows] & (low < high) & (timeline.high[rows] <= times.stop))
+        base = np.broadcast_to(0.0, len(low)) if cohort.offset is None else cohort.offset[rows]
+        if cohort.weight is not None:
+            base = base + np.log(cohort.weight[rows])
+        tile = Tile(rows, covariates.between(rows), base, low, high, self.times)
+        return Part(tile, events, cohort.weights(rows.start + events))
+
+    def design_rows(
+        self, table: np.ndarray, factor: np.ndarray
+    ) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
+        """Yield (span, times, rows): factor[t] · table[t] in the span's local coordinates. One buffer is reused."""
+        buffer = np.empty((min(DESIGN_ROWS, self.times.count), self.spans.local_size))
+        for span, members in self.times.by_span:
+            for start in range(0, len(members), DESIGN_ROWS):
+                times = members[start : start + DESIGN_ROWS]
+                fill_design_rows(times, table, factor, self.times.powers, self.spans.constants, buffer)
+                yield span, times, buffer[: len(times)]
+
+
+def gather_all(
+    tiles: list[Tile], effects: Effects, run: Mapper
+) -> tuple[list[Sweep], np.ndarray, np.ndarray]:
+    """Sweep tiles that share their times. Returns the sweeps, their total sums and the shift of those."""
+
+    def sweep_and_gather(tile: Tile) -> tuple[Sweep, np.ndarray]:
+        sweep = Sweep(tile, effects)
+        return sweep, sweep.gather()
+
+    results = run(sweep_and_gather, tiles)
+    first, sums = next(results)
+    sweeps, shift = [first], first.shift
+    for sweep, more in results:
+        highest = np.maximum(shift, sweep.shift)
+        sums = rescaled(sums, shift, highest) + rescaled(more, sweep.shift, highest)
+        sweeps.append(sweep)
+        shift = highest
+    return sweeps, sums, shift
+
+
+def rescaled(table: np.ndarray, shift: np.ndarray, new_shift: np.ndarray) -> np.ndarray:
+    """table · exp(shift − new_shift), row by row; in two halves, since the whole factor may underflow."""
+    if np.array_equal(shift, new_shift):
+        return table
+    with np.errstate(invalid="ignore", over="ignore"):
+        half = np.where(shift == -np.inf, 0.0, np.exp((shift - new_shift) / 2))[:, None]
+        return table * half * half
+
+
+class RiskSets:
+    """The sums over a block's risk sets, with ties resolved. Risks are relative to exp(shift)."""
+
+    def __init__(self, block: Block, effects: Effects, run: Mapper) -> None:
+        self.block = block
+        self.sweeps, self.sums, self.shift = gather_all([part.at_risk for part in block.parts], effects, run)
+        self.risk_sum = self.sums[:, -1].copy()
+        if not (self.risk_sum.min() > SMALLEST_SUM and self.risk_sum.max() < np.inf):
+            raise OutOfRange
+        self.ties = Ties(*np.empty((len(Ties._fields), block.times.count)))
+        self.tied_sweeps: list[Sweep] = []
+        self.contrast: np.ndarray | None = None  # Efron's Δ, times S_0
+        tied_sum, count = np.zeros(block.times.count), np.ones_like(block.events)
+        if block.efron:
+            self.tied_sweeps, tied, shift = gather_all(
+                list(run(lambda part: part.tied, block.parts)), effects, run
+            )
+            tied = rescaled(tied, shift, self.shift)
+            tied_sum, count = tied[:, -1].copy(), block.events
+            self.contrast = self.sums * (tied_sum / self.risk_sum)[:, None] - tied
+        resolve_ties(self.risk_sum, tied_sum, count, block.weight, self.ties)
+
+    def log_sum(self) -> float:
+        """Σ log S_0 over the events."""
+        return float(self.ties.log_sum.sum() + self.block.weight @ self.shift)
+
+    def tilted_sums(self, tilt: np.ndarray) -> np.ndarray:
+        """S_0 · (U + tilt · Δ)."""
+        return self.sums if self.contrast is None else self.sums + tilt[:, None] * self.contrast
+
+    def means(self, tilt: np.ndarray | None = None) -> np.ndarray:
+        """U + tilt · Δ."""
+        return (self.sums if tilt is None else self.tilted_sums(tilt)) / self.risk_sum[:, None]
+
+    def increments(
+        self, index: int, shared: np.ndarray, spared: np.ndarray | None
+    ) -> Iterator[tuple[Sweep, np.ndarray]]:
+        """The sweeps of one part with the tables to integrate: `shared` by all, less `spared` for tied rows."""
+        sweep = self.sweeps[index]
+        yield sweep, rescaled(shared, sweep.shift, self.shift)
+        if spared is not None:
+            sweep = self.tied_sweeps[index]
+            yield sweep, rescaled(-spared, sweep.shift, self.shift)

@@ -1,0 +1,101 @@
+"""The time axis cut at every term's knots, so that each basis function is one polynomial on each span.
+
+The kernels work in a span's *local* coordinates (w, a ⊗ φ(u)). This module maps to and from parameters.
+"""
+
+from math import comb
+
+import numpy as np
+
+from bvcr.data.design import Design, padded
+
+
+def powers_of(u: np.ndarray, degree: int) -> np.ndarray:
+    """φ_j(u) = uʲ(1 − u)^(degree − j): (degree + 1, len(u))."""
+    powers = np.ones((degree + 1, len(u)))
+    for j in range(1, degree + 1):
+        powers[j] = powers[j - 1] * u
+        powers[:j] *= 1 - u
+    return powers
+
+
+def binomials(degree: int) -> np.ndarray:
+    """The constant 1 in the basis φ."""
+    return np.array([comb(degree, j) for j in range(degree + 1)], dtype=float)
+
+
+class Spans:
+    def __init__(self, design: Design) -> None:
+        bases = design.time_bases
+        self.design = design
+        self.degree = max((basis.degree for basis in bases), default=0)
+        lower = max((basis.lower for basis in bases), default=0.0)
+        upper = min((basis.upper for basis in bases), default=0.0)
+        knots = sorted({knot for basis in bases for knot in basis.knots if lower < knot <= upper})
+        self.edges = np.array([lower, *knots, upper])
+        self.count = len(knots) + 1
+        self.constants = design.constant_slots
+        self.exposures = design.slots - self.constants
+        self.width = padded(design.slots + 1)  # of a table of sums
+        self.local_size = self.constants + self.exposures * (self.degree + 1)
+        self._varies = np.flatnonzero(design.time_function > 0)
+        self._steady = np.flatnonzero(design.time_function == 0)
+        self._lift = self._make_lift()
+
+    def _make_lift(self) -> np.ndarray:
+        """(span, a ⊗ φ, time-varying parameter): the coefficient of each local coordinate in L(t)."""
+        design, varies = self.design, self._varies
+        lift = np.zeros((self.count, self.exposures, self.degree + 1, len(varies)))
+        for span in range(self.count if len(varies) else 0):
+            left, right = self.edges[span : span + 2]
+            functions = np.hstack(
+                [basis.polynomials(left, right, self.degree) for basis in design.time_bases]
+            )
+            exposure = design.slot[varies] - self.constants
+            lift[span, exposure, :, np.arange(len(varies))] = functions[:, design.time_function[varies] - 1].T
+        return lift.reshape(self.count, self.exposures * (self.degree + 1), len(varies))
+
+    def locate(self, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Each time's span, and its position u in it."""
+        span = np.searchsorted(self.edges[1:-1], times, side="right").astype(np.int32)
+        widths = np.diff(self.edges)
+        return span, ((times - self.edges[span]) / np.where(widths > 0, widths, 1.0)[span]).clip(0, 1)
+
+    def localize(self, params: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """θ by slot, and each exposure slot's effect as polynomials: (span, slot, padded d + 1)."""
+        effects = np.zeros(self.width)
+        effects[self.design.slot[self._steady]] = params[self._steady]
+        polynomials = np.zeros((self.count, self.design.slots, padded(self.degree + 1)))
+        local = (self._lift @ params[self._varies]).reshape(self.count, self.exposures, self.degree + 1)
+        polynomials[:, self.constants :, : self.degree + 1] = local
+        return effects, polynomials
+
+    def lift_vector(self, local: np.ndarray) -> np.ndarray:
+        """A sum of design rows, from its part in each span: (span, local) to (P,)."""
+        vector = np.empty(self.design.size)
+        vector[self._steady] = local[:, self.design.slot[self._steady]].sum(axis=0)
+        vector[self._varies] = np.tensordot(local[:, self.constants :], self._lift, 2)
+        return vector
+
+    def lift_matrix(self, constant: np.ndarray, exposure: np.ndarray) -> np.ndarray:
+        """A sum of outer products, from its (w, w) block and its (span, a ⊗ φ, local) rows."""
+        steady, varies, slots = self._steady, self._varies, self.design.slot[self._steady]
+        lifted = self._lift.transpose(0, 2, 1) @ exposure
+        cross = lifted[:, :, slots].sum(axis=0)
+        matrix = np.empty((self.design.size, self.design.size))
+        matrix[np.ix_(steady, steady)] = constant[np.ix_(slots, slots)]
+        matrix[np.ix_(varies, steady)], matrix[np.ix_(steady, varies)] = cross, cross.T
+        matrix[np.ix_(varies, varies)] = (lifted[:, :, self.constants :] @ self._lift).sum(axis=0)
+        return (matrix + matrix.T) / 2
+
+    def expand_moments(self, moments: np.ndarray) -> np.ndarray:
+        """From the kernels' moments of degree 2d to (span, a ⊗ φ, local) rows, using φ_i φ_j = ψ_(i+j)."""
+        terms = self.degree + 1
+        rows = (self.count, self.exposures * terms)
+        products = moments[..., np.add.outer(np.arange(terms), np.arange(terms))]  # span, k, slot, i, j
+        cross = products[:, :, : self.constants] @ binomials(self.degree)
+        lower = products[:, :, self.constants :]
+        strictly = np.tri(self.exposures, k=-1)[:, :, None, None]
+        square = lower + (lower * strictly).transpose(0, 2, 1, 3, 4)
+        cross = cross.transpose(0, 1, 3, 2).reshape(*rows, self.constants)
+        return np.concatenate([cross, square.transpose(0, 1, 3, 2, 4).reshape(*rows, rows[1])], axis=2)

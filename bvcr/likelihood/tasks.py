@@ -1,0 +1,44 @@
+"""What a back end can be asked to compute on each shard. The results add over shards."""
+
+import numpy as np
+
+from bvcr.likelihood.baseline import Baseline, estimate_baseline
+from bvcr.likelihood.derivatives import Evaluation
+from bvcr.likelihood.folds import BUCKETS, Folds
+from bvcr.likelihood.residuals import new_score_sums, score_sums
+from bvcr.likelihood.shard import Problem, Shard
+
+
+def evaluate(shard: Shard, problem: Problem, params: np.ndarray) -> Evaluation:
+    return shard.likelihood(problem).evaluate(params)
+
+
+def logliks(shard: Shard, problem: Problem, candidates: np.ndarray) -> np.ndarray:
+    """ℓ at each row of `candidates`."""
+    return np.array([shard.likelihood(problem).loglik(params) for params in candidates])
+
+
+def bucket_counts(shard: Shard, problem: Problem, seed: int) -> np.ndarray:
+    """The rows and the events in each bucket: (2, BUCKETS)."""
+    buckets = shard.buckets(problem.design, seed)
+    events = buckets[shard.cohort.cause == problem.cause]
+    return np.stack([np.bincount(each, minlength=BUCKETS) for each in (buckets, events)])
+
+
+def fold_events(shard: Shard, problem: Problem, folds: Folds) -> np.ndarray:
+    codes = shard.fold_codes(problem.design, folds)
+    return np.bincount(codes[shard.cohort.cause == problem.cause], minlength=folds.count)
+
+
+def baseline(shard: Shard, problem: Problem, params: np.ndarray, keep_means: bool = True) -> Baseline:
+    """These are joined, not added."""
+    return estimate_baseline(shard.likelihood(problem), params, keep_means)
+
+
+def cluster_scores(shard: Shard, problem: Problem, params: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The shard's clusters, sorted, and the sum of each one's score residuals: (clusters, padded P)."""
+    assert shard.cohort.cluster is not None
+    clusters, group = np.unique(shard.cohort.cluster, return_inverse=True)
+    sums = new_score_sums(problem.design, len(clusters))
+    score_sums(shard.likelihood(problem), params, group, sums)
+    return clusters, sums

@@ -1,0 +1,87 @@
+"""One cause's event times in a cohort, and their division into blocks that threads can share."""
+
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+
+from bvcr.data.cohort import Cohort
+from bvcr.kernels.timeline import delay_entry, number_event_times
+
+# The division depends on the data alone, never on the thread count.
+TILE_ROWS = 16_384
+FEWEST_TILE_ROWS = 1_500
+SLABS = 8
+
+
+@dataclass(frozen=True)
+class Timeline:
+    """T (stratum, event time) pairs, called *times*, in sorted order; and the n rows' place among them."""
+
+    time: np.ndarray  # (T,)
+    stratum: np.ndarray  # (T,)
+    first_row: np.ndarray  # (T,) the first row that is still followed then
+    low: np.ndarray  # (n,) a row is at risk at the times low <= t < high
+    high: np.ndarray  # (n,)
+    event: np.ndarray  # (n,) whether it has the event, at high − 1
+
+
+def make_timeline(cohort: Cohort, cause: int, included: np.ndarray | None = None) -> Timeline:
+    event = cohort.cause == cause
+    if included is not None:
+        event &= included
+    low, high = np.empty((2, len(cohort)), dtype=np.int32)
+    first_row = np.empty(np.count_nonzero(event), dtype=np.int64)
+    first_row = first_row[: number_event_times(cohort.stratum, cohort.time, event, low, high, first_row)]
+    time = cohort.time[first_row]
+    if cohort.entry is not None:
+        delay_entry(cohort.entry, time, low, high)
+    if included is not None:
+        low[~included] = high[~included]
+    return Timeline(time, cohort.stratum[first_row], first_row, low, high, event)
+
+
+@dataclass(frozen=True)
+class Cut:
+    """A range of times, and the ranges of rows that may be at risk at them."""
+
+    times: slice
+    tiles: list[slice]
+
+
+def divide(timeline: Timeline, stratum: np.ndarray, edges: np.ndarray) -> list[Cut]:
+    """Cuts that each hold many small strata, or all or part of a large one. `edges` are the knots."""
+    rows = len(stratum)
+    size = min(max(rows // 4, FEWEST_TILE_ROWS), TILE_ROWS)
+    starts = np.flatnonzero(np.diff(stratum, prepend=stratum[0] ^ 1))
+    bounds = np.append(starts, rows)
+    large = np.flatnonzero(np.diff(bounds) > 2 * size)
+    even = np.searchsorted(bounds, np.linspace(0, rows, -(-rows // size) + 1))
+    cuts = []
+    for first, last in pairwise(np.unique(np.concatenate([even, large, large + 1]))):
+        start, stop = np.searchsorted(timeline.first_row, bounds[[first, last]]).tolist()
+        if start == stop:
+            continue
+        if first in large:
+            cuts += _divide_stratum(timeline, slice(start, stop), int(bounds[last]), size, edges)
+        else:
+            cuts.append(Cut(slice(start, stop), [slice(int(bounds[first]), int(bounds[last]))]))
+    return cuts
+
+
+def _divide_stratum(timeline: Timeline, times: slice, end: int, size: int, edges: np.ndarray) -> list[Cut]:
+    """Split the rows if the times are few. Otherwise split the times, which repeats rows a few times over."""
+    count, start = times.stop - times.start, int(timeline.first_row[times.start])
+    if end - start >= 32 * count:
+        tiles = 2 * -(-(end - start) // (2 * max(size, 4 * count)))
+        bounds = np.linspace(start, end, tiles + 1).astype(int).tolist()
+        return [Cut(times, [slice(*pair) for pair in pairwise(bounds)])]
+    # A slab that ends at a knot cuts no piece in two, so prefer knots that lie near an even split.
+    slabs = SLABS if end - start > 2 * TILE_ROWS else SLABS // 2
+    even = np.linspace(0, count, slabs + 1).astype(int)
+    knots = np.concatenate([[0, count], np.searchsorted(timeline.time[times], edges[1:-1])])
+    nearest = knots[np.abs(even[:, None] - knots).argmin(axis=1)]
+    bounds = np.unique(
+        times.start + np.where(np.abs(nearest - even) < count / (2 * slabs), nearest, even)
+    ).tolist()
+    return [Cut(slice(a, b), [slice(int(timeline.first_row[a]), end)]) for a, b in pairwise(bounds)]

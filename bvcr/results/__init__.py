@@ -1,0 +1,1 @@
+"""A finished fit: its tables, its summary and its file."""

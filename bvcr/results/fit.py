@@ -1,0 +1,168 @@
+"""The result of `Model.fit`. It only delegates, and imports what is heavy when it is asked for."""
+
+import warnings
+from collections.abc import Mapping, Sequence
+from os import PathLike
+from typing import Any
+
+import polars as pl
+
+from bvcr.errors import FitWarning
+from bvcr.estimation.fitted import Fitted
+from bvcr.model import Model
+from bvcr.results import surfaces, tables
+from bvcr.results.cause import CauseFit
+
+
+class Fit:
+    """A fitted model. Tables are polars DataFrames in long form; docs/api.md lists their columns."""
+
+    def __init__(self, fitted: Fitted) -> None:
+        self._fitted = fitted
+
+    @property
+    def model(self) -> Model:
+        return self._fitted.model
+
+    @property
+    def causes(self) -> tuple[Any, ...]:
+        """The fitted causes, as they stand in the data."""
+        return self._fitted.outcomes.fitted
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """The `FitWarning`s that fitting raised."""
+        return self._fitted.notes
+
+    def __getitem__(self, cause: Any) -> CauseFit:
+        return CauseFit(self._fitted.cause(cause).estimate)
+
+    __iter__ = None  # without this, Python would iterate by asking for the causes 0, 1, …
+
+    def __repr__(self) -> str:
+        return f"<bvcr.Fit of {', '.join(map(repr, self.causes))}>"
+
+    def statistics(self) -> pl.DataFrame:
+        """Each cause's counts, log partial likelihood, effective parameters and convergence."""
+        return tables.statistics(self._fitted)
+
+    def coefficients(self, level: float = 0.95) -> pl.DataFrame:
+        """The fixed terms. All but `hazard_ratio` and `p` are on the log scale."""
+        return tables.coefficients(self._fitted, level)
+
+    def surface(
+        self,
+        term: str,
+        time: Any = None,
+        modifier: Any = None,
+        level: float = 0.95,
+        band: str = "pointwise",
+        *,
+        covariance: str | None = None,
+    ) -> pl.DataFrame:
+        """A term's log hazard ratio at every pair of the given points, or on a default grid."""
+        return surfaces.surface(self._fitted, term, time, modifier, level, band, covariance)
+
+    def tests(self, method: str | None = None) -> pl.DataFrame:
+        """Whether each surface varies along time, along the modifier or at all, and whether it is zero."""
+        table = tables.tests(self._fitted, method)
+        for doubt in dict.fromkeys(tables.test_doubts(self._fitted, method)):
+            warnings.warn(doubt, FitWarning, stacklevel=2)
+        return table
+
+    def penalties(self) -> pl.DataFrame:
+        """Each varying term's μ, μ̆ and effective parameters."""
+        return tables.penalties(self._fitted)
+
+    def tuning(self) -> pl.DataFrame:
+        """Every penalty that was tried, with its criterion; lower is better."""
+        return tables.tuning(self._fitted)
+
+    def baseline(self) -> pl.DataFrame:
+        """Each stratum's hazard at its event times, at covariates of zero."""
+        from bvcr.prediction.baseline import baseline
+
+        return baseline(self._fitted)
+
+    def predict(self, data: Any, times: Any, level: float = 0.95, *, se: bool = True) -> pl.DataFrame:
+        """Each row's cumulative incidence of each cause. `se=False` skips the standard errors."""
+        from bvcr.prediction.predict import predict
+
+        return predict(self._fitted, data, times, level, se)
+
+    def standardize(
+        self, data: Any, set: Mapping[str, Sequence[Any]], times: Any, level: float = 0.95
+    ) -> pl.DataFrame:
+        """The rows' average incidence under each setting of the exposures, and the differences."""
+        from bvcr.prediction.standardize import standardize
+
+        return standardize(self._fitted, data, set, times, level)
+
+    def residuals(self, data: Any, kind: str = "martingale") -> pl.DataFrame:
+        """Martingale, deviance, score or Schoenfeld residuals, in the input's row order."""
+        from bvcr.prediction.residuals import residuals
+
+        return residuals(self._fitted, data, kind)
+
+    def proportional_hazards(self, data: Any, transform: str = "km") -> pl.DataFrame:
+        """For each fixed term, a test of whether its effect changes with time."""
+        from bvcr.prediction.proportional import proportional_hazards
+
+        return proportional_hazards(self._fitted, data, transform)
+
+    def profile(
+        self,
+        data: Any,
+        by: str | Sequence[str] | None = None,
+        level: float = 0.95,
+        *,
+        min_cell: int | None = None,
+    ) -> pl.DataFrame:
+        """Observed and expected events for each group; by default, each stratum."""
+        from bvcr.prediction.profile import profile
+        from bvcr.results.masking import mask_profile
+
+        return mask_profile(profile(self._fitted, data, by, level), min_cell)
+
+    def score(self, data: Any, times: Any) -> pl.DataFrame:
+        """Log partial likelihood, concordance and Brier score on held-out rows."""
+        from bvcr.prediction.score import score
+
+        return score(self._fitted, data, times)
+
+    def summary(self, *, min_cell: int | None = None) -> str:
+        """The fit as text. `min_cell=11` masks counts of 1 to 10."""
+        from bvcr.results.summary import summary
+
+        return summary(self._fitted, min_cell)
+
+    def plot(
+        self,
+        term: str | None = None,
+        kind: str | None = None,
+        *,
+        cause: Any = None,
+        ax: Any = None,
+        **options: Any,
+    ) -> Any:
+        """Draw with matplotlib, and return the axes. docs/plots.md lists the kinds and their options."""
+        from bvcr.plots import plot
+
+        return plot(self._fitted, term, kind, cause, ax, **options)
+
+    def report(self, path: str | PathLike[str], *, min_cell: int | None = None) -> None:
+        """Write one self-contained HTML file."""
+        from bvcr.report import write_report
+
+        write_report(self._fitted, path, min_cell)
+
+    def _repr_html_(self) -> str:
+        from bvcr.report import notebook_html
+
+        return notebook_html(self._fitted)
+
+    def save(self, path: str | PathLike[str], *, baselines: bool = True) -> None:
+        """Write one file for `bvcr.load`. Without baselines it cannot predict, nor give a patient away."""
+        from bvcr.results.storage import save
+
+        save(self._fitted, path, baselines)

@@ -1,0 +1,120 @@
+"""A term's surface on a grid of points."""
+
+from datetime import date
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from bvcr import limits
+from bvcr.data.design import Term
+from bvcr.errors import ModelError
+from bvcr.estimation.estimate import Estimate
+from bvcr.estimation.fitted import Fitted
+from bvcr.inference.intervals import normal_quantile, simultaneous_quantile, standard_errors
+from bvcr.model.arguments import as_tuple, one_of
+from bvcr.model.basis import Basis
+from bvcr.model.terms import as_number, as_point
+
+GRID_SIZE = 50
+CHUNK_VALUES = 2**22  # of basis rows that are held at a time
+BAND_POINTS = 10_201  # of a larger grid, a seeded sample of this many sets a simultaneous band
+
+
+def surface(
+    fitted: Fitted, name: str, time: Any, modifier: Any, level: float, band: str, covariance: str | None
+) -> pl.DataFrame:
+    one_of(band, "band", ("pointwise", "simultaneous"))
+    if covariance is not None:
+        one_of(covariance, "covariance", ("model", "sandwich"))
+    term = fitted.causes[0].estimate.design.term(name)
+    if term.kind == "fixed":
+        raise ModelError(f"{name!r} is a fixed term, so it has no surface: see coefficients().")
+    times = _points(term, "time", term.time_basis, time, False)
+    modifiers = _points(term, "modifier", term.modifier_basis, modifier, term.dated)
+    if len(times) * len(modifiers) > limits.GRID_POINTS:
+        raise ModelError(
+            f"The grid has {len(times) * len(modifiers):,} points; the limit is {limits.GRID_POINTS:,}."
+        )
+    times, modifiers = np.repeat(times, len(modifiers)), np.tile(modifiers, len(times))
+    grid = {"time": pl.Series(times).fill_nan(None), "modifier": axis_values(modifiers, term.dated)}
+    labels = pl.Series(fitted.outcomes.fitted)
+    tables = []
+    for index, each in enumerate(fitted.causes):
+        values = _evaluate(each.estimate, term.name, times, modifiers, level, band, covariance)
+        head = {
+            "cause": labels.new_from_index(index, len(times)),
+            "term": pl.repeat(term.name, len(times), eager=True),
+        }
+        tables.append(pl.DataFrame(head | grid | values).fill_nan(None))
+    return pl.concat(tables)
+
+
+def axis_values(points: np.ndarray, dated: bool) -> pl.Series:
+    """Positions on an axis as numbers, or as dates (with the time of day, if any has one)."""
+    if not dated:
+        return pl.Series(points).fill_nan(None)
+    if (points == np.floor(points)).all():
+        return pl.Series(points.astype(np.int32)).cast(pl.Date)
+    return pl.Series(np.round(points * 86_400e6).astype(np.int64)).cast(pl.Datetime("us"))
+
+
+def _points(term: Term, axis: str, basis: Basis | None, asked: Any, dated: bool) -> np.ndarray:
+    """NaN stands for an axis that the term lacks."""
+    if asked is None:
+        return _default_points(basis, dated) if basis else np.array([np.nan])
+    if hasattr(asked, "__len__") and not isinstance(asked, str) and len(asked) > limits.GRID_POINTS:
+        raise ModelError(f"{axis} has {len(asked):,} points; the limit is {limits.GRID_POINTS:,}.")
+    points = [as_point(each, f"The points of {axis}") for each in as_tuple(asked)]
+    if not points:
+        raise ModelError(f"{axis} must hold at least one point.")
+    if basis is None:
+        if axis == "modifier":
+            raise ModelError(f"{term.name!r} has no modifier, so give none.")
+        return np.array([as_number(each) for each in points])
+    if any(isinstance(each, date) != dated for each in points):
+        raise ModelError(f"The points of {axis} must be {'dates' if dated else 'numbers'} for {term.name!r}.")
+    numbers = np.array([as_number(each) for each in points])
+    if not (inside := basis.covers(numbers)).all():
+        lower, upper = axis_values(np.array([basis.lower, basis.upper]), dated)
+        raise ModelError(
+            f"{axis} {points[int(inside.argmin())]} is outside the fitted range of {term.name!r}, {lower} to "
+            f"{upper}. Surfaces are not extrapolated; give the spline wider bounds to cover it."
+        )
+    return numbers
+
+
+def _default_points(basis: Basis, dated: bool) -> np.ndarray:
+    """Evenly spaced; on whole days or numbers, where the axis is made of those."""
+    points = np.linspace(basis.lower, basis.upper, GRID_SIZE)
+    whole = basis.lower % 1 == basis.upper % 1 == 0 and (dated or basis.upper - basis.lower >= 20)
+    return np.unique(points.round() if whole else points)
+
+
+def _evaluate(
+    fit: Estimate,
+    name: str,
+    times: np.ndarray,
+    modifiers: np.ndarray,
+    level: float,
+    band: str,
+    kind: str | None,
+) -> dict[str, np.ndarray]:
+    term, own = fit.design.term(name), fit.design.slices[name]
+    covariance = {None: fit.covariance, "model": fit.inverse, "sandwich": fit.sandwich}[kind][own, own]
+    estimate, se = np.empty((2, len(times)))
+    size = CHUNK_VALUES // term.size
+    for chunk in (slice(start, start + size) for start in range(0, len(times), size)):
+        rows = term.basis_rows(times[chunk], modifiers[chunk])
+        blank = np.where(fit.determined(rows, own), 0.0, np.nan)
+        estimate[chunk], se[chunk] = rows @ fit.params[own] + blank, standard_errors(rows, covariance) + blank
+    quantile = normal_quantile(level)
+    if band == "simultaneous":
+        sample = np.random.default_rng(0).permutation(np.flatnonzero(se > 0))[:BAND_POINTS]
+        quantile = simultaneous_quantile(term.basis_rows(times[sample], modifiers[sample]), covariance, level)
+    return {
+        "estimate": estimate,
+        "se": se,
+        "lower": estimate - quantile * se,
+        "upper": estimate + quantile * se,
+    }

@@ -1,0 +1,125 @@
+"""The tables that need nothing but the estimates. What the data do not determine is null."""
+
+from collections.abc import Iterator
+from dataclasses import astuple
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from bvcr.estimation.estimate import Estimate
+from bvcr.estimation.fitted import Fitted
+from bvcr.inference.hypotheses import METHODS, hypotheses, run_test
+from bvcr.inference.intervals import chi_square_tail, normal_quantile
+from bvcr.model.arguments import one_of
+
+
+def _table(fitted: Fitted, rows: list[tuple[Any, ...]], /, **types: type) -> pl.DataFrame:
+    schema: dict[str, Any] = {"cause": pl.Series(fitted.outcomes.fitted).dtype, **types}
+    return pl.DataFrame(rows, schema=schema, orient="row").fill_nan(None)
+
+
+def statistics(fitted: Fitted) -> pl.DataFrame:
+    rows = []
+    for each in fitted.causes:
+        fit, counts = each.estimate, (fitted.data.rows, fitted.events(each.cause))
+        aic = 2 * fit.edf - 2 * fit.loglik
+        rows.append(
+            (each.cause, *counts, fit.loglik, fit.null_loglik, fit.edf, aic, fit.iterations, fit.converged)
+        )
+    numbers = dict.fromkeys(("loglik", "null_loglik", "edf", "aic"), float)
+    return _table(fitted, rows, rows=int, events=int, **numbers, iterations=int, converged=bool)
+
+
+def coefficients(fitted: Fitted, level: float) -> pl.DataFrame:
+    quantile, rows = normal_quantile(level), []
+    for each in fitted.causes:
+        fit = each.estimate
+        names = [term.name for term in fit.design.terms if term.kind == "fixed"]
+        at = [fit.design.slices[name].start for name in names]
+        blank = np.where(fit.determined_params()[at], 0.0, np.nan)
+        estimate, se = fit.params[at] + blank, np.sqrt(fit.covariance.diagonal()[at].clip(min=0)) + blank
+        with np.errstate(over="ignore", divide="ignore", invalid="ignore"):
+            ratio, p = np.exp(estimate), chi_square_tail((estimate / se) ** 2, 1)
+        columns = np.column_stack(
+            [estimate, se, ratio, estimate - quantile * se, estimate + quantile * se, p]
+        )
+        rows += [(each.cause, name, *values) for name, values in zip(names, columns.tolist(), strict=True)]
+    return _table(
+        fitted,
+        rows,
+        term=str,
+        **dict.fromkeys(("estimate", "se", "hazard_ratio", "lower", "upper", "p"), float),
+    )
+
+
+def default_test(estimate: Estimate) -> str:
+    return "directional" if estimate.penalties else "wald"
+
+
+def tests(fitted: Fitted, method: str | None) -> pl.DataFrame:
+    if method is not None:
+        one_of(method, "test method", METHODS)
+    rows = []
+    for each in fitted.causes:
+        used = method or default_test(each.estimate)
+        for term in each.estimate.design.terms:
+            for name, contrasts in hypotheses(term) if term.kind != "fixed" else ():
+                outcome = run_test(each.estimate, term, contrasts, used)
+                rows.append((each.cause, term.name, name, used, *astuple(outcome)))
+    return _table(fitted, rows, term=str, hypothesis=str, method=str, statistic=float, df=int, p=float)
+
+
+def test_doubts(fitted: Fitted, method: str | None) -> Iterator[str]:
+    """Where a method is known not to hold its level."""
+    for each in fitted.causes:
+        fit, used = each.estimate, method or default_test(each.estimate)
+        varying = [term for term in fit.design.terms if term.kind == "varying"]
+        kept = {
+            term: fit.effective_parameters[fit.design.slices[term.name]].sum() / term.size for term in varying
+        }
+        if fit.penalties and used == "wald":
+            yield (
+                "The wald test is meant for unpenalized fits. On a penalized one it tests a one-step "
+                "approximation to the unpenalized estimate. Prefer 'directional'."
+            )
+        elif used in ("model", "sandwich", "gray") and any(
+            kept[term] < 0.98 for term in varying if term.name in fit.penalties
+        ):
+            fault = "too large" if used == "model" else "far too small"
+            yield (
+                f"The {used} test holds only for a vanishing penalty; here its p-values can be {fault}. "
+                "Prefer 'directional'."
+            )
+        elif used == "directional":
+            events = fitted.events(each.cause)
+            for term in varying:
+                if kept[term] > 0.8 and term.size > 10 and events < 100 * term.size:
+                    yield (
+                        f"Cause {each.cause!r}: {term.name!r} is hardly smoothed, and then the directional test "
+                        "rejects too often. Use a stronger penalty, or 'auto'."
+                    )
+
+
+def penalties(fitted: Fitted) -> pl.DataFrame:
+    rows = []
+    for each in fitted.causes:
+        fit = each.estimate
+        for term in fit.design.terms:
+            if term.kind == "varying":
+                own = fit.penalties.get(term.name)
+                time = (own.time if own else 0.0) if term.time_basis else None
+                modifier = (own.modifier if own else 0.0) if term.modifier_basis else None
+                edf = float(fit.effective_parameters[fit.design.slices[term.name]].sum())
+                rows.append((each.cause, term.name, time, modifier, edf))
+    return _table(fitted, rows, term=str, time=float, modifier=float, edf=float)
+
+
+def tuning(fitted: Fitted) -> pl.DataFrame:
+    rows = [
+        (each.cause, *astuple(candidate)) for each in fitted.causes for candidate in each.estimate.candidates
+    ]
+    knots = {"time_knots": str, "modifier_knots": str}
+    return _table(
+        fitted, rows, method=str, term=str, time=float, modifier=float, **knots, criterion=float, chosen=bool
+    )

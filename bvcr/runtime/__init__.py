@@ -1,0 +1,1 @@
+"""Services that every layer may use: compilation, threads and progress. Nothing statistical."""

@@ -1,0 +1,69 @@
+"""How kernels are compiled and cached."""
+
+import hashlib
+import os
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import numba
+from numba.core import event
+
+_PACKAGE = Path(__file__).parent.parent
+_SOURCES = ("runtime/compiled.py", "kernels/*.py")
+
+
+@cache
+def _cache_folder() -> str:
+    """A folder named after the kernels' sources.
+
+    Numba renews a cached function only when its own file changes, not when a function that it calls does.
+    """
+    digest = hashlib.sha256()
+    for path in sorted(path for pattern in _SOURCES for path in _PACKAGE.glob(pattern)):
+        digest.update(path.read_bytes())
+    root = os.environ.get("NUMBA_CACHE_DIR") or os.environ.get("XDG_CACHE_HOME") or "~/.cache"
+    return os.path.join(os.path.expanduser(root), "bvcr", digest.hexdigest()[:16])
+
+
+# Kernels allocate nothing and fill buffers that the caller owns. So they can run without Numba's
+# reference counting, whose atomic updates on shared arrays would make the threads contend.
+_OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
+
+
+def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Compile a function that Python calls, and cache it on disk if any folder is writable."""
+    users_folder, numba.config.CACHE_DIR = numba.config.CACHE_DIR, _cache_folder()
+    try:
+        return numba.njit(cache=True, **_OPTIONS)(function)
+    except RuntimeError:
+        return numba.njit(**_OPTIONS)(function)
+    finally:
+        numba.config.CACHE_DIR = users_folder
+
+
+def step(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Compile a function that only kernels call, into each of them."""
+    return numba.njit(forceinline=True, no_cpython_wrapper=True, **_OPTIONS)(function)
+
+
+class _Announcer(event.Listener):
+    announced = False
+
+    def on_start(self, event: Any) -> None:
+        if not _Announcer.announced and event.data["dispatcher"].py_func.__module__.startswith("bvcr."):
+            _Announcer.announced = True
+            print("bvcr: compiling kernels; this happens on first use only.", file=sys.stderr)
+
+    def on_end(self, event: Any) -> None:
+        pass
+
+
+@contextmanager
+def announcing_compilation() -> Iterator[None]:
+    """Say on standard error, once in a process, that the wait is for the compiler."""
+    with event.install_listener("numba:compile", _Announcer()):
+        yield
