@@ -1,0 +1,163 @@
+"""Hide small counts, and the values that would give them away. docs/command-line.md says what is not covered.
+
+A count is small if it is above 0 and below `min_cell`. With `min_cell=None` nothing is hidden.
+Whatever shows a fit's counts takes them from `mask_fit`, never from `Fitted.data` or `Fitted.notes`.
+"""
+
+import re
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import polars as pl
+
+from bvcr.estimation.fitted import DataSummary, Fitted
+from bvcr.model.arguments import whole_number
+from bvcr.results import tables
+
+MASK = "*"
+
+
+@dataclass(frozen=True)
+class Counts:
+    """The counts of a data set; None where hidden. rows_read = rows + incomplete + weightless."""
+
+    rows_read: int | None
+    rows: int | None  # used: censored + the events
+    incomplete: int | None  # dropped for a missing value
+    weightless: int | None  # dropped for a weight of zero
+    missing: dict[str, int | None]  # by column; a row may count in several
+    censored: int | None
+    events: dict[Any, int | None]  # by cause, fitted or not
+
+
+@dataclass(frozen=True)
+class MaskedFit:
+    """What may be shown of a fit; None or null where hidden. `show_count` formats a count."""
+
+    counts: Counts
+    clusters: int | None  # also None if the model has no cluster column
+    strata: int | None  # 1 if the model has no strata
+    eventless_strata: dict[Any, int | None]  # by fitted cause
+    statistics: pl.DataFrame  # `tables.statistics`, less the likelihoods of causes with few events
+    tuning: pl.DataFrame  # `tables.tuning`, less the criteria of those causes
+    notes: tuple[str, ...]  # `Fitted.notes`, with MASK in place of hidden numbers
+    footnote: str | None  # explains MASK, if `min_cell` was given
+
+
+def show_count(count: int | None) -> str:
+    return MASK if count is None else f"{count:,}"
+
+
+def check_min_cell(min_cell: int | None) -> int:
+    """The least count, other than 0, that may be shown."""
+    return 1 if min_cell is None else whole_number(min_cell, "min_cell", 1, 10**9)
+
+
+def footnote(min_cell: int | None) -> str | None:
+    if check_min_cell(min_cell) == 1:
+        return None
+    return f"{MASK} hides a count below {min_cell}, or a value from which one could be worked out."
+
+
+def mask_fit(fitted: Fitted, min_cell: int | None) -> MaskedFit:
+    """The one view of a fit's counts and warnings that the summary, the tables and the report share."""
+    counts = mask_counts(fitted.data, fitted.outcomes.causes, min_cell)
+    strata = 1 if fitted.strata is None else fitted.strata.height
+    clusters, least = fitted.causes[0].estimate.clusters, check_min_cell(min_cell)
+    few_rows = fitted.data.rows < least
+    hidden = [cause for cause in fitted.outcomes.fitted if counts.events[cause] is None]
+    statistics = _blank(tables.statistics(fitted), hidden, "events", "loglik", "null_loglik", "aic")
+    return MaskedFit(
+        counts=counts,
+        clusters=_shown(clusters or 0, least) or None,
+        strata=None if few_rows else strata,
+        eventless_strata={
+            each.cause: None if each.cause in hidden or few_rows else strata - each.eventful_strata
+            for each in fitted.causes
+        },
+        statistics=statistics.with_columns(rows=pl.lit(counts.rows, pl.Int64)),
+        tuning=_blank(tables.tuning(fitted), hidden, "criterion"),
+        notes=mask_notes(fitted.notes, counts, min_cell),
+        footnote=footnote(min_cell),
+    )
+
+
+def mask_counts(data: DataSummary, causes: Sequence[Any], min_cell: int | None) -> Counts:
+    """Beside a small count, hide a large one of each sum that it is part of.
+
+    That is never another cause's events, which its likelihood and its profile would give back.
+    """
+    least = check_min_cell(min_cell)
+    incomplete = data.rows_read - data.rows - data.weightless
+    counts = Counts(
+        rows_read=data.rows_read,
+        rows=data.rows,
+        incomplete=_shown(incomplete, least),
+        weightless=_shown(data.weightless, least),
+        missing={column: _shown(count, least) for column, count in data.missing.items()},
+        censored=_shown(data.censored, least),
+        events={cause: _shown(count, least) for cause, count in zip(causes, data.events, strict=True)},
+    )
+    if None in (counts.censored, *counts.events.values()):
+        counts = replace(counts, censored=None) if counts.censored else replace(counts, rows=None)
+    if None in counts.missing.values():
+        counts = replace(counts, incomplete=None)
+    if None in (counts.rows, counts.incomplete, counts.weightless):
+        counts = replace(counts, rows_read=None)
+    return counts
+
+
+def mask_notes(notes: Iterable[str], counts: Counts, min_cell: int | None) -> tuple[str, ...]:
+    """Warnings without hidden counts, row numbers or a date quoted from one row."""
+    least = check_min_cell(min_cell)
+    return tuple(note if least == 1 else _mask_note(note, counts, least) for note in notes)
+
+
+def mask_profile(table: pl.DataFrame, min_cell: int | None) -> pl.DataFrame:
+    """Null each small `observed`, with the ratio, limits and p that follow from it.
+
+    A cause's total is published elsewhere. Where it would give the hidden counts away, the least of the
+    large ones is hidden too. Where the total itself is small, so is `expected`, which adds up to it.
+    """
+    least = check_min_cell(min_cell)
+    if min_cell is None:
+        return table
+    observed = pl.col("observed")
+    small = (observed > 0) & (observed < least)
+    cells, total = small.sum(), observed.filter(small).sum()
+    exposed = (cells > 0) & (
+        (cells == 1) | (total < least) | (total == cells) | (total == cells * (least - 1))
+    )
+    least_large = pl.when(observed >= least).then(observed).rank("ordinal").eq_missing(1)
+    hidden = (small | (exposed & least_large)).over("cause")
+    small_total = observed.sum().is_between(0, least, closed="none").over("cause")
+    return table.with_columns(
+        pl.when(~hidden).then(pl.col("observed", "ratio", "lower", "upper", "p")).name.keep(),
+        pl.when(~small_total).then(pl.col("expected")).name.keep(),
+    )
+
+
+def _shown(count: int, least: int) -> int | None:
+    return None if 0 < count < least else count
+
+
+def _blank(table: pl.DataFrame, causes: list[Any], *columns: str) -> pl.DataFrame:
+    kept = pl.Series([cause not in causes for cause in table["cause"]], dtype=pl.Boolean)
+    return table.with_columns(pl.when(kept).then(pl.col(columns)).name.keep())
+
+
+def _mask_note(note: str, counts: Counts, least: int) -> str:
+    if re.match(r"Dropped \S+ of \S+ rows with missing values", note):
+        by_column = ", ".join(f"{column}: {show_count(count)}" for column, count in counts.missing.items())
+        dropped = f"{show_count(counts.incomplete)} of {show_count(counts.rows_read)}"
+        return f"Dropped {dropped} rows with missing values ({by_column})."
+    note = re.sub(r"in \S+ rows?: [\d, …]+ \(counting from 0\)", f"in {MASK} rows", note)
+    note = re.sub(r"(?<=read as 1970 to 2069): .*", ".", note)
+
+    def hide(found: re.Match[str]) -> str:
+        count = int(found[1].replace(",", ""))
+        return found[0] if _shown(count, least) is not None else MASK + (" rows" if found[2] else "")
+
+    note = re.sub(r"(?<=few clusters \()([\d,]+)()", hide, note)
+    return re.sub(r"(?<![\w.,])(\d[\d,]*)( rows?\b)", hide, note)

@@ -1,0 +1,134 @@
+"""A fit as text."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import polars as pl
+
+from bvcr.estimation.fitted import Fitted
+from bvcr.model import CrossValidation, Model, Smoothing
+from bvcr.model.model import strata_columns
+from bvcr.results import tables, text
+from bvcr.results.masking import MASK, Counts, MaskedFit, mask_fit, show_count
+from bvcr.results.term_summary import term_lines
+
+_TEST_LEGEND = {
+    "wald": "Wald tests refer the statistic to a chi-square with df degrees of freedom.",
+    "directional": "Directional tests refer the statistic to a weighted sum of chi-squares, not to one "
+    "with df degrees of freedom: df is only the number of contrasts tested.",
+}
+
+
+def summary(fitted: Fitted, min_cell: int | None = None) -> str:
+    """At most `text.WIDTH` columns wide."""
+    masked = mask_fit(fitted, min_cell)
+    tests, coefficients = tables.tests(fitted, None), tables.coefficients(fitted, 0.95)
+    doubts = all_warnings(fitted, masked, None)
+    lines = ["Cause-specific Cox model" + (" (see the warnings at the end)" if doubts else ""), ""]
+    lines += text.facts(data_facts(fitted.data.source, masked.counts))
+    lines += text.facts(_model_facts(fitted, masked))
+    for each, statistics in zip(fitted.causes, masked.statistics.iter_rows(named=True), strict=True):
+        lines += ["", *text.paragraph(f"Cause {each.cause}"), "-" * text.WIDTH]
+        lines += text.facts(_cause_facts(fitted.model, masked, statistics))
+        if fitted.events(each.cause):
+            own = pl.col("cause") == each.cause
+            for term in each.estimate.design.terms:
+                if term.kind != "fixed":
+                    lines += ["", *term_lines(fitted, each, term, tests.filter(own, term=term.name))]
+            lines += _fixed_lines(coefficients.filter(own))
+    legend = [
+        f"Intervals are 95% and pointwise. A lone {text.BLANK} stands for what the data do not determine.",
+        *(_TEST_LEGEND[method] for method in tests["method"].unique(maintain_order=True)),
+        masked.footnote or "",
+    ]
+    return "\n".join([*lines, "", *text.paragraph(" ".join(legend)), *warning_lines(doubts)])
+
+
+def all_warnings(fitted: Fitted, masked: MaskedFit, test_method: str | None) -> list[str]:
+    """Those of the fit, and then those of its tests."""
+    return list(dict.fromkeys([*masked.notes, *tables.test_doubts(fitted, test_method)]))
+
+
+def warning_lines(doubts: list[str]) -> list[str]:
+    lines = [line for doubt in doubts for line in text.paragraph(doubt, "  - ")]
+    return ["", "Warnings", *lines] if lines else []
+
+
+def data_facts(source: str | None, counts: Counts) -> Iterator[tuple[str, str]]:
+    if source:
+        yield "Data", source
+    yield "Rows", f"{show_count(counts.rows)} used of {show_count(counts.rows_read)} read"
+    if counts.missing:
+        by_column = "; ".join(f"{column} {show_count(count)}" for column, count in counts.missing.items())
+        yield "Dropped", f"{show_count(counts.incomplete)} with missing values ({by_column})"
+    if counts.weightless != 0:
+        yield "Dropped", f"{show_count(counts.weightless)} with a weight of zero"
+    yield "Events", "; ".join(f"{cause}: {show_count(count)}" for cause, count in counts.events.items())
+    yield "Censored", show_count(counts.censored)
+
+
+def _model_facts(fitted: Fitted, masked: MaskedFit) -> Iterator[tuple[str, str]]:
+    model = fitted.model
+    since = (f" since {model.start}" if model.start else "") + (
+        f", at risk after {model.entry}" if model.entry else ""
+    )
+    yield "Follow-up", f"{model.time}{since}, up to {text.position(fitted.data.last_time)}"
+    censored = fitted.outcomes.censored
+    yield "Outcome", model.event + ("" if censored is None else f", in which {censored} means censored")
+    if model.strata:
+        yield "Strata", f"{show_count(masked.strata)}, by {' and '.join(strata_columns(model))}"
+    yield from (
+        (name.title(), getattr(model, name)) for name in ("weights", "offset") if getattr(model, name)
+    )
+    yield "Ties", model.ties.title()
+    robust = f"robust, from {show_count(masked.clusters)} clusters by {model.cluster}"
+    yield "Variance", robust if model.cluster else "model-based"
+    design = fitted.causes[0].estimate.design
+    references = {
+        term.column: design.levels[term.key][0] for term in design.terms if term.key in design.levels
+    }
+    if references:
+        yield "References", "; ".join(f"{column}: {level}" for column, level in references.items())
+    if model.varying:
+        yield "Smoothing", _smoothing(fitted.penalty)
+
+
+def _smoothing(penalty: Smoothing) -> str:
+    if not isinstance(penalty, CrossValidation):
+        return "chosen by marginal likelihood" if penalty == "auto" else "as given" if penalty else "none"
+    if penalty.method == "gcv":
+        return "chosen by generalized cross-validation"
+    by_column = isinstance(penalty.folds, str)
+    folds = f"folds from {penalty.folds}" if by_column else f"{penalty.folds} folds, seed {penalty.seed}"
+    return f"chosen by cross-validation ({penalty.method}, {folds})"
+
+
+def _cause_facts(model: Model, masked: MaskedFit, statistics: dict[str, Any]) -> Iterator[tuple[str, str]]:
+    eventless = show_count(masked.eventless_strata[statistics["cause"]])
+    strata = f"; {eventless} of {show_count(masked.strata)} strata have none" if model.strata else ""
+    yield "Events", show_count(statistics["events"]) + strata
+    if statistics["events"] == 0:
+        return
+    loglik, null, aic = (
+        MASK if statistics[name] is None else f"{statistics[name]:,.2f}"
+        for name in ("loglik", "null_loglik", "aic")
+    )
+    yield "Log likelihood", f"{loglik} (partial; {null} with no effects)"
+    yield "AIC", f"{aic}, with {statistics['edf']:.1f} effective parameters"
+    outcome = "yes, in" if statistics["converged"] else "NO, stopped after"
+    yield "Converged", f"{outcome} {statistics['iterations']} iterations"
+
+
+def _fixed_lines(coefficients: pl.DataFrame) -> list[str]:
+    rows = [
+        (
+            term,
+            text.number(estimate, 4),
+            text.number(se, 4),
+            text.hazard_ratio(estimate, *ends),
+            text.p_value(p),
+        )
+        for _, term, estimate, se, _, *ends, p in coefficients.iter_rows()
+    ]
+    head = ("Fixed effects", "log ratio", "se", "hazard ratio (95% CI)", "p")
+    return ["", *text.table([head, *rows])] if rows else []

@@ -1,0 +1,104 @@
+"""One surface in the summary: its smoothing, a few of its values, and its tests."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from bvcr.data.design import Term
+from bvcr.estimation.estimate import Estimate
+from bvcr.estimation.fitted import Fitted, FittedCause
+from bvcr.model.basis import Basis
+from bvcr.results import text
+from bvcr.results.surfaces import axis_values, surface
+
+FLAT_EDF = 0.01  # an axis with fewer effective parameters than this for variation along it is called flat
+
+
+def term_lines(fitted: Fitted, cause: FittedCause, term: Term, tests: pl.DataFrame) -> list[str]:
+    """`tests` holds the rows of this cause and term."""
+    estimate = cause.estimate
+    axes = {"time": (term.time_basis, False), "modifier": (term.modifier_basis, term.dated)}
+    names = {"time": "time", "modifier": str(term.modifier)}
+    edf = estimate.effective_parameters[estimate.design.slices[term.name]].sum()
+    along = " and ".join(names[axis] for axis, (basis, _) in axes.items() if basis)
+    effect = "smooth main effect" if term.kind == "smooth" else f"varying with {along}"
+    lines = text.paragraph(f"{term.name}, {effect} ({edf:.1f} effective parameters of {term.size})", "  ")
+    for axis, (basis, dated) in axes.items():
+        if basis:
+            described = f"{names[axis]}: {_penalty(estimate, term, axis)}; {_knots(basis, dated)}"
+            lines += text.paragraph(described, "    ", hanging=6)
+    return [*lines, "", *_values(fitted, cause, term), "", *_tests(term, tests)]
+
+
+def is_flat(estimate: Estimate, term: Term, axis: str) -> bool:
+    """Whether the penalty leaves no variation along "time" or "modifier".
+
+    The effective parameters of that variation are the trace of MH over the deviations from the axis's mean.
+    """
+    if not getattr(estimate.penalties.get(term.name), axis, 0):
+        return False
+    own, (across, along) = estimate.design.slices[term.name], (np.eye(size) for size in term.shape)
+    if axis == "time":
+        deviations = np.kron(across, along - 1 / len(along))
+    else:
+        deviations = np.kron(across - 1 / len(across), along)
+    return bool((deviations * (estimate.inverse[own] @ estimate.information[:, own])).sum() < FLAT_EDF)
+
+
+def _penalty(estimate: Estimate, term: Term, axis: str) -> str:
+    strength = getattr(estimate.penalties.get(term.name), axis, 0)
+    if not strength:
+        return "no penalty"
+    return f"flat (penalty {strength:.3g})" if is_flat(estimate, term, axis) else f"penalty {strength:.3g}"
+
+
+def _knots(basis: Basis, dated: bool) -> str:
+    lower, *knots, upper = (text.position(each, dated) for each in (basis.lower, *basis.knots, basis.upper))
+    inside = f"{basis.placement} knots at {', '.join(knots)}" if knots else "no inner knots"
+    return f"degree {basis.degree} from {lower} to {upper}, {inside}"
+
+
+def _points(basis: Basis, dated: bool, count: int) -> np.ndarray:
+    """Spread like the knots, which follow the data, and rounded to what is printed."""
+    edges = [basis.lower, *basis.knots, basis.upper]
+    points = np.interp((np.arange(count) + 0.5) / count, np.linspace(0, 1, len(edges)), edges)
+    whole = dated or basis.upper - basis.lower >= 20
+    rounded = points.round() if whole else np.array([float(text.position(each)) for each in points])
+    return np.unique(np.where(basis.covers(rounded), rounded, points))
+
+
+def _values(fitted: Fitted, cause: FittedCause, term: Term) -> list[str]:
+    """Hazard ratios, with the modifier down and time across; or with the only axis down."""
+    times: Any = _points(term.time_basis, False, 3 if term.modifier_basis else 5) if term.time_basis else None
+    points = _points(term.modifier_basis, term.dated, 5) if term.modifier_basis else None
+    alone = replace(fitted, causes=(cause,), outcomes=replace(fitted.outcomes, fitted=(cause.cause,)))
+    modifiers = None if points is None else axis_values(points, term.dated).to_list()
+    values = surface(alone, term.name, times, modifiers, 0.95, "pointwise", None)
+    cells = [text.hazard_ratio(*row) for row in values.select("estimate", "lower", "upper").iter_rows()]
+    down = [text.position(each, term.dated) for each in (times if points is None else points)]
+    both = times is not None and points is not None
+    head = [f"time {text.position(each)}" for each in times] if both else ["hazard ratio"]
+    rows = [[label, *cells[index :: len(down)]] for index, label in enumerate(down)]
+    per = "" if term.level is not None else f" per unit of {term.column}"
+    if term.kind == "smooth" and term.modifier_basis:
+        per = f" against {text.position(term.modifier_basis.lower, term.dated)}"
+    title = text.paragraph(f"Hazard ratio (95% CI){per}", "    ")
+    return title + text.table([[term.modifier or "time", *head], *rows], indent=4)
+
+
+def _tests(term: Term, tests: pl.DataFrame) -> list[str]:
+    hypotheses = {
+        "time": "constant over time",
+        "modifier": f"constant over {term.modifier}",
+        "joint": "constant over both",
+        "zero": "no effect",
+    }
+    rows = [
+        (hypotheses[hypothesis], text.number(statistic, 2), str(df), text.p_value(p))
+        for hypothesis, statistic, df, p in tests.select("hypothesis", "statistic", "df", "p").iter_rows()
+    ]
+    return text.table(
+        [(f"Null hypothesis ({tests['method'][0]} test)", "statistic", "df", "p"), *rows], indent=4
+    )

@@ -1,0 +1,73 @@
+"""Files that appear whole or not at all."""
+
+import errno
+import os
+import secrets
+import shutil
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+PathName = str | os.PathLike[str]
+
+
+@contextmanager
+def replacing(path: PathName) -> Iterator[Path]:
+    """Yield an empty file to write, which takes the place of `path` if the block ends without an error."""
+    with replacing_together([path]) as (draft,):
+        yield draft
+
+
+@contextmanager
+def replacing_together(paths: Sequence[PathName], obsolete: Sequence[Path] = ()) -> Iterator[list[Path]]:
+    """As `replacing`, but nothing is moved, nor `obsolete` removed, until every draft is on the disk.
+
+    A link is followed and stays a link. A device or a pipe cannot be replaced, so it is yielded itself.
+    """
+    moves: dict[Path, Path] = {}
+    try:
+        yield [_start_draft(Path(path).expanduser(), moves) for path in paths]
+        for draft, target in moves.items():
+            _flush(draft, target)
+        try:
+            _publish(moves, obsolete)
+        except KeyboardInterrupt:
+            _publish(moves, obsolete)  # stopping halfway would leave a mix of old and new files
+            raise
+    except OSError as error:
+        if isinstance(error.filename, str | os.PathLike) and Path(error.filename) in moves:
+            error.filename = str(moves[Path(error.filename)])
+        raise
+    finally:
+        for draft in moves:
+            with suppress(OSError):
+                draft.unlink()
+
+
+def _start_draft(path: Path, moves: dict[Path, Path]) -> Path:
+    if path.is_dir():
+        raise IsADirectoryError(errno.EISDIR, os.strerror(errno.EISDIR), str(path))
+    if path.exists() and not path.is_file():
+        return path
+    target = Path(os.path.realpath(path))
+    draft = target.with_name(f".{target.name[:40]}.{secrets.token_hex(6)}.partial")
+    moves[draft] = target
+    draft.touch(exist_ok=False)
+    if target.exists():
+        draft.chmod(target.stat().st_mode | 0o600)  # a private file's successor is never readable by others
+    return draft
+
+
+def _flush(draft: Path, target: Path) -> None:
+    with draft.open("rb+") as file:
+        os.fsync(file.fileno())
+    with suppress(FileNotFoundError):
+        shutil.copymode(target, draft)
+
+
+def _publish(moves: dict[Path, Path], obsolete: Sequence[Path]) -> None:
+    for path in obsolete:
+        path.unlink(missing_ok=True)
+    for draft, target in moves.items():
+        if draft.exists():
+            draft.replace(target)
