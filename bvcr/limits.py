@@ -9,6 +9,7 @@ FOLDS = 100
 PENALTY_GRID = 10_000
 GRID_POINTS = 5_000_000
 RESULT_ROWS = 500_000_000
+RESULT_VALUES = 5_000_000_000
 SAVED_BYTES = 16 * 2**30
 PASS_BYTES = 2 * 2**30  # the per-span sums of one tile, which grow with spans × columns²
 SIMULATED_ROWS = 10_000_000_000
