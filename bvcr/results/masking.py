@@ -5,13 +5,13 @@ Whatever shows a fit's counts takes them from `mask_fit`, never from `Fitted.dat
 """
 
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import Any
 
 import polars as pl
 
-from bvcr.estimation.fitted import DataSummary, Fitted
+from bvcr.estimation.fitted import Fitted
 from bvcr.model.arguments import whole_number
 from bvcr.results import tables
 
@@ -62,7 +62,7 @@ def footnote(min_cell: int | None) -> str | None:
 
 def mask_fit(fitted: Fitted, min_cell: int | None) -> MaskedFit:
     """The one view of a fit's counts and warnings that the summary, the tables and the report share."""
-    counts = mask_counts(fitted.data, fitted.outcomes.causes, min_cell)
+    counts = mask_counts(_exact_counts(fitted), min_cell)
     strata = 1 if fitted.strata is None else fitted.strata.height
     clusters, least = fitted.causes[0].estimate.clusters, check_min_cell(min_cell)
     few_rows = fitted.data.rows < least
@@ -70,7 +70,7 @@ def mask_fit(fitted: Fitted, min_cell: int | None) -> MaskedFit:
     statistics = _blank(tables.statistics(fitted), hidden, "events", "loglik", "null_loglik", "aic")
     return MaskedFit(
         counts=counts,
-        clusters=_shown(clusters or 0, least) or None,
+        clusters=_shown(clusters, least),
         strata=None if few_rows else strata,
         eventless_strata={
             each.cause: None if each.cause in hidden or few_rows else strata - each.eventful_strata
@@ -83,21 +83,19 @@ def mask_fit(fitted: Fitted, min_cell: int | None) -> MaskedFit:
     )
 
 
-def mask_counts(data: DataSummary, causes: Sequence[Any], min_cell: int | None) -> Counts:
+def mask_counts(exact: Counts, min_cell: int | None) -> Counts:
     """Beside a small count, hide a large one of each sum that it is part of.
 
     That is never another cause's events, which its likelihood and its profile would give back.
     """
     least = check_min_cell(min_cell)
-    incomplete = data.rows_read - data.rows - data.weightless
-    counts = Counts(
-        rows_read=data.rows_read,
-        rows=data.rows,
-        incomplete=_shown(incomplete, least),
-        weightless=_shown(data.weightless, least),
-        missing={column: _shown(count, least) for column, count in data.missing.items()},
-        censored=_shown(data.censored, least),
-        events={cause: _shown(count, least) for cause, count in zip(causes, data.events, strict=True)},
+    counts = replace(
+        exact,
+        incomplete=_shown(exact.incomplete, least),
+        weightless=_shown(exact.weightless, least),
+        missing={column: _shown(count, least) for column, count in exact.missing.items()},
+        censored=_shown(exact.censored, least),
+        events={cause: _shown(count, least) for cause, count in exact.events.items()},
     )
     if None in (counts.censored, *counts.events.values()):
         counts = replace(counts, censored=None) if counts.censored else replace(counts, rows=None)
@@ -108,8 +106,11 @@ def mask_counts(data: DataSummary, causes: Sequence[Any], min_cell: int | None) 
     return counts
 
 
-def mask_notes(notes: Iterable[str], counts: Counts, min_cell: int | None) -> tuple[str, ...]:
-    """Warnings without hidden counts, row numbers or a date quoted from one row."""
+def mask_notes(notes: Iterable[str], counts: Counts | None, min_cell: int | None) -> tuple[str, ...]:
+    """Warnings without hidden counts, row numbers or a date quoted from one row.
+
+    `counts` are those of the same data, masked. Without them, a warning of dropped rows shows no number.
+    """
     least = check_min_cell(min_cell)
     return tuple(note if least == 1 else _mask_note(note, counts, least) for note in notes)
 
@@ -138,8 +139,17 @@ def mask_profile(table: pl.DataFrame, min_cell: int | None) -> pl.DataFrame:
     )
 
 
-def _shown(count: int, least: int) -> int | None:
-    return None if 0 < count < least else count
+def _exact_counts(fitted: Fitted) -> Counts:
+    data = fitted.data
+    incomplete = data.rows_read - data.rows - data.weightless
+    events: dict[Any, int | None] = dict(zip(fitted.outcomes.causes, data.events, strict=True))
+    return Counts(
+        data.rows_read, data.rows, incomplete, data.weightless, {**data.missing}, data.censored, events
+    )
+
+
+def _shown(count: int | None, least: int) -> int | None:
+    return None if count and count < least else count
 
 
 def _blank(table: pl.DataFrame, causes: list[Any], *columns: str) -> pl.DataFrame:
@@ -147,8 +157,10 @@ def _blank(table: pl.DataFrame, causes: list[Any], *columns: str) -> pl.DataFram
     return table.with_columns(pl.when(kept).then(pl.col(columns)).name.keep())
 
 
-def _mask_note(note: str, counts: Counts, least: int) -> str:
+def _mask_note(note: str, counts: Counts | None, least: int) -> str:
     if re.match(r"Dropped \S+ of \S+ rows with missing values", note):
+        if counts is None:
+            return f"Dropped {MASK} rows with missing values."
         by_column = ", ".join(f"{column}: {show_count(count)}" for column, count in counts.missing.items())
         dropped = f"{show_count(counts.incomplete)} of {show_count(counts.rows_read)}"
         return f"Dropped {dropped} rows with missing values ({by_column})."

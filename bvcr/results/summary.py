@@ -10,20 +10,19 @@ from bvcr.model import CrossValidation, Model, Smoothing
 from bvcr.model.model import strata_columns
 from bvcr.results import tables, text
 from bvcr.results.masking import MASK, Counts, MaskedFit, mask_fit, show_count
-from bvcr.results.term_summary import term_lines
+from bvcr.results.term_summary import WEIGHTED_TESTS, term_lines
 
-_TEST_LEGEND = {
-    "wald": "Wald tests refer the statistic to a chi-square with df degrees of freedom.",
-    "directional": "Directional tests refer the statistic to a weighted sum of chi-squares, not to one "
-    "with df degrees of freedom: df is only the number of contrasts tested.",
-}
+_WEIGHTED_LEGEND = (
+    "A rank is the number of contrasts tested, not degrees of freedom: that test's statistic is referred to "
+    "a weighted sum of chi-squares."
+)
 
 
-def summary(fitted: Fitted, min_cell: int | None = None) -> str:
+def summary(fitted: Fitted, min_cell: int | None = None, test_method: str | None = None) -> str:
     """At most `text.WIDTH` columns wide."""
     masked = mask_fit(fitted, min_cell)
-    tests, coefficients = tables.tests(fitted, None), tables.coefficients(fitted, 0.95)
-    doubts = all_warnings(fitted, masked, None)
+    tests, coefficients = tables.tests(fitted, test_method), tables.coefficients(fitted, 0.95)
+    doubts = all_warnings(fitted, masked, test_method)
     lines = ["Cause-specific Cox model" + (" (see the warnings at the end)" if doubts else ""), ""]
     lines += text.facts(data_facts(fitted.data.source, masked.counts))
     lines += text.facts(_model_facts(fitted, masked))
@@ -38,10 +37,10 @@ def summary(fitted: Fitted, min_cell: int | None = None) -> str:
             lines += _fixed_lines(coefficients.filter(own))
     legend = [
         f"Intervals are 95% and pointwise. A lone {text.BLANK} stands for what the data do not determine.",
-        *(_TEST_LEGEND[method] for method in tests["method"].unique(maintain_order=True)),
+        _WEIGHTED_LEGEND if tests["method"].is_in(WEIGHTED_TESTS).any() else "",
         masked.footnote or "",
     ]
-    return "\n".join([*lines, "", *text.paragraph(" ".join(legend)), *warning_lines(doubts)])
+    return "\n".join([*lines, "", *text.paragraph(" ".join(filter(None, legend))), *warning_lines(doubts)])
 
 
 def all_warnings(fitted: Fitted, masked: MaskedFit, test_method: str | None) -> list[str]:

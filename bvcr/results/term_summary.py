@@ -13,6 +13,7 @@ from bvcr.model.basis import Basis
 from bvcr.results import text
 from bvcr.results.surfaces import axis_values, surface
 
+WEIGHTED_TESTS = ("directional", "gray")
 FLAT_EDF = 0.01  # an axis with fewer effective parameters than this for variation along it is called flat
 
 
@@ -40,10 +41,8 @@ def is_flat(estimate: Estimate, term: Term, axis: str) -> bool:
     if not getattr(estimate.penalties.get(term.name), axis, 0):
         return False
     own, (across, along) = estimate.design.slices[term.name], (np.eye(size) for size in term.shape)
-    if axis == "time":
-        deviations = np.kron(across, along - 1 / len(along))
-    else:
-        deviations = np.kron(across - 1 / len(across), along)
+    factors = (across, along - 1 / len(along)) if axis == "time" else (across - 1 / len(across), along)
+    deviations = np.kron(*factors)
     return bool((deviations * (estimate.inverse[own] @ estimate.information[:, own])).sum() < FLAT_EDF)
 
 
@@ -99,6 +98,11 @@ def _tests(term: Term, tests: pl.DataFrame) -> list[str]:
         (hypotheses[hypothesis], text.number(statistic, 2), str(df), text.p_value(p))
         for hypothesis, statistic, df, p in tests.select("hypothesis", "statistic", "df", "p").iter_rows()
     ]
-    return text.table(
-        [(f"Null hypothesis ({tests['method'][0]} test)", "statistic", "df", "p"), *rows], indent=4
+    method = tests["method"][0]
+    head = (
+        f"Null hypothesis ({method} test)",
+        "statistic",
+        "rank" if method in WEIGHTED_TESTS else "df",
+        "p",
     )
+    return text.table([head, *rows], indent=4)

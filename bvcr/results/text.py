@@ -4,7 +4,7 @@ import math
 import textwrap
 import unicodedata
 from collections.abc import Iterable, Sequence
-from datetime import datetime, timedelta
+from datetime import timedelta
 
 from bvcr.model.terms import EPOCH
 
@@ -33,7 +33,7 @@ def p_value(p: float | None) -> str:
 def position(value: float, dated: bool = False) -> str:
     """A point on an axis, on which dates are days since 1970."""
     if dated:
-        return datetime.date(EPOCH + timedelta(days=math.floor(value))).isoformat()
+        return (EPOCH + timedelta(days=math.floor(value))).date().isoformat()
     return f"{value:.0f}" if 1e4 <= abs(value) < 1e15 else f"{value:.4g}"
 
 

@@ -24,9 +24,8 @@ def replacing_together(paths: Sequence[PathName], obsolete: Sequence[Path] = ())
 
     A link is followed and stays a link. A device or a pipe cannot be replaced, so it is yielded itself.
     """
-    moves: dict[Path, Path] = {}
-    try:
-        yield [_start_draft(Path(path).expanduser(), moves) for path in paths]
+    with _drafting(paths) as (drafts, moves):
+        yield drafts
         for draft, target in moves.items():
             _flush(draft, target)
         try:
@@ -34,6 +33,20 @@ def replacing_together(paths: Sequence[PathName], obsolete: Sequence[Path] = ())
         except KeyboardInterrupt:
             _publish(moves, obsolete)  # stopping halfway would leave a mix of old and new files
             raise
+
+
+def check_writable(paths: Sequence[PathName]) -> None:
+    """Raise now the OSError that starting to replace these files would raise."""
+    with _drafting(paths):
+        pass
+
+
+@contextmanager
+def _drafting(paths: Sequence[PathName]) -> Iterator[tuple[list[Path], dict[Path, Path]]]:
+    """Yield the files to write, and each draft's target. Errors name the target, and no draft is left."""
+    moves: dict[Path, Path] = {}
+    try:
+        yield [_start_draft(Path(path).expanduser(), moves) for path in paths], moves
     except OSError as error:
         if isinstance(error.filename, str | os.PathLike) and Path(error.filename) in moves:
             error.filename = str(moves[Path(error.filename)])

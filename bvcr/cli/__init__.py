@@ -1,0 +1,38 @@
+"""The `bvcr` command. Nothing heavy is imported until the arguments have been read."""
+
+import signal
+from collections.abc import Sequence
+from importlib import import_module
+
+from bvcr.cli import console
+from bvcr.cli.parser import make_parser
+from bvcr.cli.signals import Terminated, unwinding_on_signals
+from bvcr.errors import DataError, ModelError
+
+BAD_INPUT = 2
+SIGNALLED = 128  # plus the signal's number, as shells report it
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run one command, and return its exit status."""
+    console.tolerate_any_encoding()
+    try:
+        arguments = make_parser().parse_args(argv)
+    except SystemExit as stop:
+        return int(stop.code or 0)
+    try:
+        with unwinding_on_signals():
+            return import_module(f"bvcr.cli.{arguments.command}").run(arguments)
+    except KeyboardInterrupt as stop:
+        console.tell("interrupted.")
+        return SIGNALLED + (stop.number if isinstance(stop, Terminated) else signal.SIGINT)
+    except (DataError, ModelError) as error:
+        console.tell(f"error: {error}")
+    except OSError as error:
+        place = f"{error.filename}: " if error.filename else ""
+        console.tell(f"error: {place}{error.strerror or error}.")
+    except MemoryError:
+        console.tell(
+            "error: Out of memory. Use fewer rows or parameters, or give bvcr fit a --memory budget."
+        )
+    return BAD_INPUT

@@ -1,0 +1,88 @@
+"""`bvcr check`: all that a fit would do before its first pass over the rows."""
+
+from argparse import Namespace
+from collections.abc import Iterator
+from typing import Any
+
+from bvcr.backends.budget import expected_memory
+from bvcr.backends.streamed import survey_in_chunks
+from bvcr.cli import console
+from bvcr.cli.request import Request
+from bvcr.data import roles
+from bvcr.data.clean import Columns
+from bvcr.data.design import Design
+from bvcr.data.layout import Layout
+from bvcr.data.read import scan
+from bvcr.data.roles import Role
+from bvcr.estimation.estimator import spell_out
+from bvcr.model import CrossValidation
+from bvcr.model.smoothing import fold_column
+from bvcr.results import text
+from bvcr.results.masking import Counts, check_min_cell, footnote, mask_counts, mask_notes, show_count
+from bvcr.results.summary import data_facts, warning_lines
+
+
+def run(arguments: Namespace) -> int:
+    request, min_cell = Request(arguments), arguments.min_cell
+    model, penalty, masking = request.model(), request.penalty(), check_min_cell(min_cell) > 1
+    columns = Columns.to_fit(model, fold_column(penalty))
+    table = scan(request.source, columns.wanted)
+    layout = Layout.of(survey_in_chunks(table, columns), table.notes)
+    design = layout.design()
+    if not isinstance(penalty, str | CrossValidation):
+        spell_out(design, penalty)  # refuses a penalty for an unknown term
+    counts = mask_counts(_counts(layout), min_cell)
+    lines = ["The data suit the model.", ""]
+    lines += text.facts([*data_facts(", ".join(arguments.data), counts), *_sizes(layout, design, counts)])
+    lines += ["", "Columns", *text.table(list(_ranges(layout)), left=2)]
+    for column, levels in _levels(layout, masking):
+        lines += text.paragraph(f"{column}: {levels}", "  ", hanging=4)
+    if note := footnote(min_cell):
+        lines += ["", *text.paragraph(f"{note} The counts of levels are left out.")]
+    console.show("\n".join(lines + warning_lines(list(mask_notes(layout.notes, counts, min_cell)))))
+    return 0
+
+
+def _counts(layout: Layout) -> Counts:
+    survey, outcomes, found = layout.survey, layout.coding.outcomes, layout.survey.outcomes()
+    return Counts(
+        rows_read=survey.rows_read,
+        rows=survey.rows,
+        incomplete=survey.rows_read - survey.rows - survey.weightless,
+        weightless=survey.weightless,
+        missing={**survey.missing},
+        censored=found.get(outcomes.censored, 0),
+        events={cause: found.get(cause, 0) for cause in outcomes.causes},
+    )
+
+
+def _sizes(layout: Layout, design: Design, counts: Counts) -> Iterator[tuple[str, str]]:
+    if (strata := layout.coding.strata) is not None:
+        yield "Strata", show_count(None if counts.rows is None else strata.height)
+    causes = ", ".join(map(str, layout.coding.outcomes.fitted))
+    yield "Parameters", f"{design.size:,} for each cause to fit ({causes})"
+    yield "Expected memory", f"about {expected_memory(layout) / 1e9:.1f} GB, for a fit that is not streamed"
+
+
+def _ranges(layout: Layout) -> Iterator[tuple[str, str]]:
+    survey = layout.survey
+
+    def span(least: Any, most: Any, dated: bool = False) -> str:
+        return f"{text.position(least, dated)} to {text.position(most, dated)}"
+
+    times = survey.tallies["exits"]["time"]
+    yield f"{layout.model.time} (follow-up)", span(times.min(), times.max())
+    for each in roles.predictor_columns(layout.model):
+        if each.role is Role.AXIS:
+            axis = layout.axis(each.column)
+            yield f"{each.column} (spline)", span(axis.values[0], axis.values[-1], axis.dated)
+        elif extent := survey.extents.get(each.key):
+            yield each.column, span(extent.least, extent.most)
+
+
+def _levels(layout: Layout, masking: bool) -> Iterator[tuple[str, str]]:
+    """Under masking there are no counts, since each column's would add up to the rows."""
+    for each in roles.predictor_columns(layout.model):
+        if levels := layout.levels.get(each.key):
+            shown = [str(level) if masking else f"{level} ({count:,})" for level, count in levels.items()]
+            yield each.column, f"reference {'; '.join(shown)}"

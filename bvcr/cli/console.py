@@ -1,0 +1,62 @@
+"""Standard output for results, and standard error for everything else."""
+
+import io
+import os
+import sys
+import warnings
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from typing import TextIO
+
+from bvcr.errors import FitWarning
+from bvcr.results.text import printable
+
+
+def tolerate_any_encoding() -> None:
+    """Write a character that the terminal lacks as an escape."""
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")
+
+
+def show(text: str) -> None:
+    with until_closed(sys.stdout):
+        print(text, flush=True)
+
+
+def tell(message: str) -> None:
+    with until_closed(sys.stderr):
+        print(f"bvcr: {printable(message)}", file=sys.stderr, flush=True)
+
+
+def warn(messages: Iterable[str]) -> None:
+    for message in messages:
+        tell(f"warning: {message}")
+
+
+@contextmanager
+def until_closed(stream: TextIO) -> Iterator[None]:
+    """A reader that has seen enough, as `head` has, is no error. What is still buffered goes nowhere."""
+    try:
+        yield
+    except BrokenPipeError:
+        with open(os.devnull, "wb") as nowhere:
+            os.dup2(nowhere.fileno(), stream.fileno())
+
+
+@contextmanager
+def collecting_doubts() -> Iterator[list[str]]:
+    """Gather the text of every FitWarning. Other warnings are shown as usual."""
+    doubts: list[str] = []
+    with warnings.catch_warnings():
+        usual = warnings.showwarning
+
+        def collect(message: Warning | str, category: type[Warning], *place: object) -> None:
+            if not issubclass(category, FitWarning):
+                usual(message, category, *place)  # type: ignore[arg-type]
+            elif str(message) not in doubts:
+                doubts.append(str(message))
+
+        warnings.simplefilter("always", FitWarning)
+        warnings.showwarning = collect  # type: ignore[assignment]
+        yield doubts

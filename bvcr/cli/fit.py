@@ -1,0 +1,103 @@
+"""`bvcr fit`."""
+
+from argparse import Namespace
+from contextlib import ExitStack
+from pathlib import Path
+
+import polars as pl
+
+from bvcr.cli import console
+from bvcr.cli.formats import write_csv
+from bvcr.cli.output import naming_failures, reserving
+from bvcr.cli.request import Request
+from bvcr.estimation.fitted import Fitted
+from bvcr.inference.hypotheses import METHODS
+from bvcr.model import Model, Smoothing, Source
+from bvcr.model.arguments import one_of
+from bvcr.results import tables
+from bvcr.results.masking import MaskedFit, check_min_cell, mask_fit
+from bvcr.results.storage import save
+from bvcr.results.summary import all_warnings, summary
+from bvcr.results.surfaces import surface
+from bvcr.runtime.atomic import replacing_together
+
+NOT_CONVERGED = 3
+TABLES = ("coefficients.csv", "surfaces.csv", "tests.csv", "statistics.csv", "penalties.csv", "tuning.csv")
+SAVED, REPORT = "fit.bvcr", "report.html"
+_REPORT_SIGN = b'<meta name="generator" content="bvcr'
+
+
+def run(arguments: Namespace) -> int:
+    request, min_cell = Request(arguments), arguments.min_cell
+    model, penalty = request.model(), request.penalty()
+    check_min_cell(min_cell)
+    if arguments.tests is not None:
+        one_of(arguments.tests, "test method", METHODS)
+    paths = [arguments.out / name for name in (*TABLES, *[REPORT] * arguments.report, SAVED)]
+    with reserving(paths, request.inputs()):
+        fitted = _fit(model, request.source, penalty, arguments)
+        masked = mask_fit(fitted, min_cell)
+        console.warn(all_warnings(fitted, masked, arguments.tests))
+        text = summary(fitted, min_cell, arguments.tests)
+        _write(fitted, masked, paths, arguments)
+    console.show(text)
+    console.tell(f"wrote the results to {arguments.out}")
+    if masked.footnote:
+        console.tell(f"{SAVED} is not masked: it holds exact counts, so do not release it.")
+    return 0 if all(each.estimate.converged for each in fitted.causes) else NOT_CONVERGED
+
+
+def _fit(model: Model, source: Source, penalty: Smoothing, arguments: Namespace) -> Fitted:
+    with ExitStack() as stack:
+        stack.enter_context(console.collecting_doubts())  # they are told later, once they are masked
+        client = None
+        if arguments.scheduler is not None:
+            from bvcr.backends.cluster import connect
+
+            client = stack.enter_context(connect(arguments.scheduler))
+        options = {"memory": arguments.memory, "scratch": arguments.scratch}
+        return model.fit(source, penalty, arguments.threads, arguments.progress, client, **options)._fitted
+
+
+def _write(fitted: Fitted, masked: MaskedFit, paths: list[Path], arguments: Namespace) -> None:
+    results = (
+        tables.coefficients(fitted, 0.95),
+        _surfaces(fitted, arguments.band),
+        tables.tests(fitted, arguments.tests),
+        masked.statistics,
+        tables.penalties(fitted),
+        masked.tuning,
+    )
+    obsolete = [] if arguments.report else _earlier_report(arguments.out / REPORT)
+    with naming_failures(arguments.out), replacing_together(paths, obsolete) as files:
+        drafts = {path.name: draft for path, draft in zip(paths, files, strict=True)}
+        for name, table in zip(TABLES, results, strict=True):
+            with drafts[name].open("wb") as file:
+                write_csv([table], file)
+        save(fitted, drafts[SAVED], arguments.baselines)
+        if arguments.report:
+            from bvcr.report import write_report
+
+            write_report(fitted, drafts[REPORT], arguments.min_cell)
+
+
+def _surfaces(fitted: Fitted, band: str) -> pl.DataFrame:
+    """Every term's default grid. If some modifiers are dates and some numbers, all become text."""
+    terms = [term for term in fitted.causes[0].estimate.design.terms if term.kind != "fixed"]
+    grids = [surface(fitted, term.name, None, None, 0.95, band, None) for term in terms]
+    if not grids:
+        return pl.DataFrame(schema=["cause", "term", "time", "modifier", "estimate", "se", "lower", "upper"])
+    if len({grid.schema["modifier"] for grid in grids}) > 1:
+        grids = [grid.cast({"modifier": pl.String}) for grid in grids]
+    return pl.concat(grids)
+
+
+def _earlier_report(path: Path) -> list[Path]:
+    """The report of an earlier run, which would pass for that of this one."""
+    if not path.is_file():
+        return []
+    with path.open("rb") as file:
+        if _REPORT_SIGN in file.read(2048):
+            return [path]
+    console.warn([f"{path} was not written by bvcr, so it is kept. It does not describe these results."])
+    return []

@@ -1,0 +1,1 @@
+"""The saved fit's format. Files of every released version must load, so each field is spelt out here."""

@@ -1,0 +1,88 @@
+"""`Fit.save` and `bvcr.load`. data_schemas/fit.schema.json describes the format; `saved` implements it."""
+
+import json
+import zipfile
+import zlib
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+from bvcr import __version__, limits
+from bvcr.errors import DataError
+from bvcr.estimation.fitted import Fitted
+from bvcr.results.fit import Fit
+from bvcr.results.saved.archive import DOCUMENT, FORMAT, VERSION, write_archive
+from bvcr.results.saved.decode import decode
+from bvcr.results.saved.encode import encode
+from bvcr.runtime.atomic import replacing
+
+# What zipfile, json and the decoder raise for content that is not as the format says.
+_DAMAGE = (
+    zipfile.BadZipFile,
+    zlib.error,
+    EOFError,
+    OSError,
+    RuntimeError,
+    ValueError,
+    TypeError,
+    LookupError,
+    OverflowError,
+)
+
+
+def save(fitted: Fitted, path: str | PathLike[str], baselines: bool = True) -> None:
+    document, arrays = encode(fitted, baselines)
+    advice = "Save it with baselines=False or --no-baselines."
+    _check_size(sum(array.nbytes for array in arrays.values()), "The fit", advice)
+    with replacing(path) as draft, draft.open("wb") as file:
+        write_archive(file, document, arrays)
+
+
+def load(path: str | PathLike[str]) -> Fit:
+    """Read a file that `Fit.save` wrote. Nothing in it is executed."""
+    return Fit(load_fitted(path))
+
+
+def load_fitted(path: str | PathLike[str]) -> Fitted:
+    try:
+        file = Path(path).expanduser().open("rb")  # noqa: SIM115
+    except OSError as error:
+        raise DataError(f"Cannot read the saved fit {path}: {error.strerror}.") from None
+    with file:
+        if file.read(2) != b"PK":
+            raise _foreign(path)
+        try:
+            with zipfile.ZipFile(file) as archive:
+                return decode(_document(archive, path), archive)
+        except DataError:
+            raise
+        except _DAMAGE as error:
+            reason = f"{error} is missing" if isinstance(error, KeyError) else str(error).rstrip(".")
+            raise DataError(
+                f"The saved fit {path} is damaged or cut short ({reason}). Copy it again, or fit again."
+            ) from error
+
+
+def _document(archive: zipfile.ZipFile, path: object) -> dict[str, Any]:
+    if DOCUMENT not in archive.namelist():
+        raise _foreign(path)
+    _check_size(sum(member.file_size for member in archive.infolist()), f"Unpacked, {path}", "")
+    with archive.open(DOCUMENT) as member:
+        document = json.loads(member.read(archive.getinfo(DOCUMENT).file_size))
+    if not isinstance(document, dict) or document.get("format") != FORMAT:
+        raise _foreign(path)
+    if document["version"] > VERSION:
+        raise DataError(
+            f"{path} was saved by a newer bvcr, in format version {document['version']}; "
+            f"bvcr {__version__} reads up to version {VERSION}. Upgrade bvcr."
+        )
+    return document
+
+
+def _foreign(path: object) -> DataError:
+    return DataError(f"{path} is not a saved bvcr fit. Give the fit.bvcr that bvcr fit or Fit.save wrote.")
+
+
+def _check_size(size: int, what: str, advice: str) -> None:
+    if size > limits.SAVED_BYTES:
+        raise DataError(f"{what} takes {size:,} bytes; the limit is {limits.SAVED_BYTES:,}. {advice}".strip())
