@@ -20,6 +20,7 @@ class Backend(ABC):
     """The data, as shards of whole strata, and the layout that a survey of all of them gave."""
 
     layout: Layout
+    keep_means = True  # of the baselines' risk sets
 
     @abstractmethod
     def map(self, task: Callable[..., Result], *arguments: Any) -> Iterable[Result]:
@@ -33,4 +34,4 @@ class Backend(ABC):
         return reduce(add, self.map(task, *arguments))
 
     def baseline(self, problem: Problem, params: np.ndarray) -> Baseline:
-        return Baseline.join(list(self.map(tasks.baseline, problem, params)))
+        return Baseline.join(list(self.map(tasks.baseline, problem, params, self.keep_means)))

@@ -6,10 +6,18 @@ from os import PathLike
 from typing import Any
 
 from bvcr.backends.base import Backend
+from bvcr.backends.budget import Budget, expected_memory, table_bytes
+from bvcr.backends.chunks import count_rows
 from bvcr.backends.memory import InMemory
-from bvcr.data.clean import Columns
-from bvcr.data.read import scan
+from bvcr.backends.scratch import check_scratch, open_scratch
+from bvcr.backends.streamed import Streamed, survey_in_chunks
+from bvcr.data.clean import Columns, tidy
+from bvcr.data.layout import Layout
+from bvcr.data.read import Table, collect, scan
+from bvcr.data.survey import take_survey
 from bvcr.runtime.threads import Mapper
+
+TABLE_SHARE = 0.25  # a table that would take more of the room than this is surveyed without being loaded
 
 
 @contextmanager
@@ -21,4 +29,31 @@ def open_backend(
     memory: int | str | None,
     scratch: str | PathLike[str] | None,
 ) -> Iterator[Backend]:
-    yield InMemory(scan(data, columns.wanted), columns, run)
+    budget = Budget.of(memory)
+    check_scratch(scratch)
+    if client is not None:
+        from bvcr.backends.cluster import open_cluster
+
+        with open_cluster(client, data, columns, budget) as cluster:
+            yield cluster
+        return
+    table = scan(data, columns.wanted)
+    layout, in_memory = _load_if_it_fits(table, columns, budget, run)
+    if in_memory:
+        yield in_memory
+    else:
+        with open_scratch(scratch) as folder:
+            yield Streamed(table, layout, budget, folder, run)
+
+
+def _load_if_it_fits(
+    table: Table, columns: Columns, budget: Budget, run: Mapper
+) -> tuple[Layout, InMemory | None]:
+    query = tidy(table.frame, columns)
+    small = count_rows(table.frame) * table_bytes(query.collect_schema()) <= TABLE_SHARE * budget.room
+    frame = collect(query) if small else None
+    survey = survey_in_chunks(table, columns) if frame is None else take_survey(frame, columns)
+    layout = Layout.of(survey, table.notes)
+    if expected_memory(layout) > budget.room:
+        return layout, None
+    return layout, InMemory(collect(query) if frame is None else frame, layout, run)

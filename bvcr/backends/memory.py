@@ -4,22 +4,22 @@ from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
+import polars as pl
 
 from bvcr.backends.base import Backend, Result
-from bvcr.data.clean import Columns, tidy, usable
+from bvcr.data.clean import usable
 from bvcr.data.layout import Layout
-from bvcr.data.read import Table, collect
-from bvcr.data.survey import take_survey
 from bvcr.likelihood import tasks
 from bvcr.likelihood.shard import Problem, Shard
 from bvcr.runtime.threads import Mapper
 
 
 class InMemory(Backend):
-    def __init__(self, table: Table, columns: Columns, run: Mapper) -> None:
-        frame = collect(tidy(table.frame, columns))
-        self.layout = Layout.of(take_survey(frame, columns), table.notes)
-        self._shard = Shard(usable(frame), self.layout.coding, run)
+    """`frame` is the tidy table that the layout was made from."""
+
+    def __init__(self, frame: pl.DataFrame, layout: Layout, run: Mapper) -> None:
+        self.layout = layout
+        self._shard = Shard(usable(frame), layout.coding, run)
 
     def map(self, task: Callable[..., Result], *arguments: Any) -> Iterable[Result]:
         return [task(self._shard, *arguments)]

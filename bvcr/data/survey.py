@@ -4,7 +4,10 @@ Surveys of separate chunks add up, so levels, knots and scaling are the same how
 """
 
 from collections import Counter
+from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import reduce
+from operator import add
 from typing import Any
 
 import polars as pl
@@ -54,12 +57,13 @@ class Survey:
         }
         tallies = {key: _merge(each, other.tallies[key]) for key, each in self.tallies.items()}
         _refuse_many_levels(self.columns, tallies)
+        missing = self.missing + other.missing
         return Survey(
             self.columns,
             self.schema,
             self.rows_read + other.rows_read,
             self.rows + other.rows,
-            self.missing + other.missing,
+            +Counter({each.column: missing[each.column] for each in self.columns.wanted}),
             self.weightless + other.weightless,
             (self.digest + other.digest) % 2**64,
             self.extents | other.extents | extents,
@@ -99,6 +103,16 @@ def take_survey(frame: pl.DataFrame, columns: Columns) -> Survey:
     extents = {key: _extent(kept[key]) for key in numeric} if kept.height else {}
     digest = int(kept.select(each.key for each in columns.wanted).hash_rows().to_numpy().sum())
     return Survey(columns, schema, frame.height, kept.height, +missing, weightless, digest, extents, tallies)
+
+
+def add_surveys(surveys: Iterable[Survey]) -> Survey:
+    """Add equal numbers of chunks at a time, so that a long tally is not merged anew for every chunk."""
+    sums: list[Survey] = []
+    for count, survey in enumerate(surveys, start=1):
+        while count % 2 == 0:
+            survey, count = sums.pop() + survey, count // 2
+        sums.append(survey)
+    return reduce(add, sums)
 
 
 def _extent(column: pl.Series) -> Extent:

@@ -1,17 +1,22 @@
 """Whole strata in memory, with the buffers and the likelihood that were last asked of them."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, TypeVar
 
 import numpy as np
 import polars as pl
 
 from bvcr.data.coding import Coding
-from bvcr.data.cohort import sort_cohort
+from bvcr.data.cohort import Cohort, sort_cohort
 from bvcr.data.design import Design
 from bvcr.data.encode import Covariates, encode
 from bvcr.likelihood.folds import Folds, buckets
 from bvcr.likelihood.partial import PartialLikelihood
 from bvcr.runtime.threads import Mapper
+
+Built = TypeVar("Built")
 
 
 @dataclass(frozen=True)
@@ -33,40 +38,58 @@ class Problem:
 
 
 class Shard:
-    """`frame` holds usable rows of a tidy table."""
+    """`rows` are usable rows of a tidy table, or a function that reads them if they turn out to be needed.
 
-    def __init__(self, frame: pl.DataFrame, coding: Coding, run: Mapper = map) -> None:
-        self.frame, self.run = frame, run
-        self.cohort = sort_cohort(frame, coding)
-        self._encoded: tuple[object, Covariates] | None = None
-        self._likelihood: tuple[Problem, PartialLikelihood] | None = None
-        self._buckets: tuple[int, np.ndarray] | None = None
+    `kept` holds all that was built from them, by name, each with the key that it was built for.
+    """
+
+    def __init__(
+        self, rows: pl.DataFrame | Callable[[], pl.DataFrame], coding: Coding, run: Mapper = map
+    ) -> None:
+        self._rows, self._coding, self.run = rows, coding, run
+        self.kept: dict[str, tuple[object, Any]] = {}
+        self.builds = 0
+
+    @cached_property
+    def frame(self) -> pl.DataFrame:
+        return self._rows if isinstance(self._rows, pl.DataFrame) else self._rows()
+
+    @property
+    def cohort(self) -> Cohort:
+        return self._recall("cohort", None, lambda: sort_cohort(self.frame, self._coding))
 
     def covariates(self, design: Design) -> Covariates:
-        if self._encoded is None or self._encoded[0] != design.encoding:
-            self._encoded = self._likelihood = None  # free the old buffers first
-            self._encoded = design.encoding, encode(design, self.frame, self.cohort.order, self.run)
-        return self._encoded[1]
+        def build() -> Covariates:
+            self.kept.pop("likelihood", None)  # it holds the old buffers
+            return encode(design, self.frame, self.cohort.order, self.run)
+
+        return self._recall("covariates", design.encoding, build)
 
     def likelihood(self, problem: Problem) -> PartialLikelihood:
-        if self._likelihood is None or self._likelihood[0] != problem:
-            self._likelihood = None
+        def build() -> PartialLikelihood:
             design, included = problem.design, None
             if problem.folds:
                 included = (self.fold_codes(design, problem.folds) == problem.fold) == problem.inside
-            likelihood = PartialLikelihood(
+            return PartialLikelihood(
                 design, self.cohort, self.covariates(design), problem.cause, problem.efron, included, self.run
             )
-            self._likelihood = problem, likelihood
-        return self._likelihood[1]
+
+        return self._recall("likelihood", problem, build)
 
     def buckets(self, design: Design, seed: int) -> np.ndarray:
-        if self._buckets is None or self._buckets[0] != seed:
-            self._buckets = seed, buckets(self.cohort, design, self.covariates(design), seed)
-        return self._buckets[1]
+        return self._recall(
+            "buckets", seed, lambda: buckets(self.cohort, design, self.covariates(design), seed)
+        )
 
     def fold_codes(self, design: Design, folds: Folds) -> np.ndarray:
         if folds.dealt is not None:
             return np.frombuffer(folds.dealt, dtype=np.uint8)[self.buckets(design, folds.seed)]
         assert self.cohort.fold is not None
         return self.cohort.fold
+
+    def _recall(self, name: str, key: object, build: Callable[[], Built]) -> Built:
+        if name not in self.kept or self.kept[name][0] != key:
+            self.kept.pop(name, None)  # free the old buffers first
+            self.kept[name] = key, build()
+            self.builds += 1
+        return self.kept[name][1]

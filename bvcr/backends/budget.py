@@ -1,0 +1,174 @@
+"""How much memory there is, and how much a fit needs."""
+
+import os
+import re
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import polars as pl
+
+from bvcr.data.design import Design, padded
+from bvcr.data.layout import Layout
+from bvcr.data.survey import COUNT
+from bvcr.errors import DataError, ModelError, listing
+from bvcr.model.arguments import is_number
+
+LIBRARY_BYTES = 600e6  # Python, the libraries and their buffers
+LEAST_SHARE = 0.4  # of a budget goes to the data, even if that leaves too little for the libraries
+SMALL_MEANS = 100e6  # baseline means up to this size are kept under any budget
+SMALLEST_BUDGET = 1e6
+
+_UNITS = {"": 1, "k": 10**3, "m": 10**6, "g": 10**9, "t": 10**12}
+_UNITS |= {"ki": 2**10, "mi": 2**20, "gi": 2**30, "ti": 2**40}
+# By controller, as /proc/self/cgroup names it: the hierarchy, its limit and usage, and its page cache.
+_CGROUPS = {
+    "": ("sys/fs/cgroup", "memory.max", "memory.current", "(?:in)?active_file"),
+    "memory": (
+        "sys/fs/cgroup/memory",
+        "memory.limit_in_bytes",
+        "memory.usage_in_bytes",
+        "total_(?:in)?active_file",
+    ),
+}
+
+
+@dataclass(frozen=True)
+class Budget:
+    """`room` is the part of `total` that the data may take. Both are in bytes."""
+
+    total: float
+    room: float
+
+    @classmethod
+    def of(cls, memory: int | str | None) -> "Budget":
+        """What the user allows, or else what is available."""
+        if memory is None:
+            available = available_memory()
+            return cls(available, 0.8 * available)
+        total = parse_size(memory)
+        return cls(total, max(total - LIBRARY_BYTES, LEAST_SHARE * total))
+
+    def keeps_means(self, layout: Layout) -> bool:
+        """Whether the baselines' risk-set means fit beside the shards. If not, the layout gets a note."""
+        needed = _event_times(layout) * layout.design().slots * 8
+        if needed <= max(self.room / 4, SMALL_MEANS):
+            return True
+        layout.note(
+            f"The baseline's risk-set means would take about {show_size(needed)}, too much for "
+            f"{show_size(self.total)} of memory, so they were not kept. Predictions have no intervals."
+        )
+        return False
+
+
+def parse_size(memory: object) -> float:
+    """Bytes from a number, or from text such as "2GB" or "1.5 GiB"."""
+    size = float(memory) if is_number(memory) else np.nan  # type: ignore[arg-type]
+    found = re.fullmatch(r"(\d+\.?\d*(?:e\d+)?) *([kmgt]i?|)b?", str(memory).strip().lower())
+    if isinstance(memory, str) and found:
+        size = float(found[1]) * _UNITS[found[2]]
+    if not SMALLEST_BUDGET <= size < np.inf:
+        raise ModelError(
+            f"memory must be a size of at least 1MB, such as '2GB' or a number of bytes; not {memory!r}."
+        )
+    return size
+
+
+def show_size(size: float) -> str:
+    return f"{size / 1e9:,.1f} GB" if size >= 1e9 else f"{size / 1e6:,.1f} MB"
+
+
+def available_memory(root: Path = Path("/")) -> float:
+    """The bytes that this process can still take, within the machine and its container. Infinite if unknown."""
+    return max(SMALLEST_BUDGET, min([_machine_memory(root), *_container_memory(root)]))
+
+
+def _machine_memory(root: Path) -> float:
+    with suppress(OSError):
+        if found := re.search(r"MemAvailable: *(\d+) kB", (root / "proc/meminfo").read_text()):
+            return 1024.0 * int(found[1])
+    with suppress(AttributeError, OSError, ValueError):
+        return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") / 2
+    return np.inf
+
+
+def _container_memory(root: Path) -> Iterator[float]:
+    """What is left under the limit of this process's control group, and of each one above it."""
+    with suppress(OSError):
+        groups = re.findall(r"^\d+:(memory|):/(.*)", (root / "proc/self/cgroup").read_text(), re.MULTILINE)
+        for controller, group in groups:
+            hierarchy, limit, usage, cache = _CGROUPS[controller]
+            for folder in (root / hierarchy / each for each in (Path(group), *Path(group).parents)):
+                with suppress(OSError, ValueError):  # no such controller, or a limit of "max"
+                    if (most := int((folder / limit).read_text())) < 2**60:
+                        cached = re.findall(
+                            rf"^{cache} (\d+)", (folder / "memory.stat").read_text(), re.MULTILINE
+                        )
+                        yield most - int((folder / usage).read_text()) + sum(map(int, cached))
+
+
+def expected_memory(layout: Layout) -> int:
+    """Roughly the peak bytes of a fit in memory, without Python and the libraries."""
+    design = layout.design()
+    baselines = _event_times(layout) * (design.slots + 4) * 8
+    return int(layout.survey.rows * row_bytes(layout, design) + baselines)
+
+
+def table_bytes(schema: Mapping[str, pl.DataType]) -> int:
+    """For one row of a table, taking text to be short."""
+    widths = {pl.Boolean: 1, pl.Int8: 1, pl.UInt8: 1, pl.Int16: 2, pl.Int32: 4, pl.Date: 4, pl.String: 24}
+    return sum(widths.get(dtype.base_type(), 8) for dtype in schema.values())
+
+
+def row_bytes(layout: Layout, design: Design) -> float:
+    """The peak for one row of a shard: read, sorted, encoded and placed among the event times."""
+    survey = layout.survey
+    times = _event_times(layout) / survey.rows / len(layout.coding.outcomes.fitted)
+    encoded = 8 * design.dense_slots + 2 * (16 + 10 * _sparse_entries(layout, design))
+    scores = 16 * padded(design.size) if layout.model.cluster else 0
+    return 2 * table_bytes(survey.schema) + encoded + scores + 120 + times * (200 + 16 * design.slots)
+
+
+def _sparse_entries(layout: Layout, design: Design) -> float:
+    """The mean number of a row's values that are stored with their slots."""
+    entries = 0.0
+    for term in design.terms:
+        if not term.dense:
+            extent = layout.survey.extents.get(str(term.key))
+            share = extent.nonzero / layout.survey.rows if extent else term.mean if term.key else 1.0
+            entries += share * (term.modifier_basis.degree + 1 if term.modifier_basis else 1)
+    return entries
+
+
+def _event_times(layout: Layout) -> float:
+    """The (stratum, event time) pairs of the fitted causes, if events fall evenly over the strata."""
+    exits, strata = layout.survey.tallies["exits"], len(layout.survey.tallies.get("strata", [None]))
+    outcomes = layout.coding.outcomes
+    fitted = np.isin(
+        outcomes.codes(exits["outcome"]), [outcomes.causes.index(each) for each in outcomes.fitted]
+    )
+    return float(np.minimum(exits[COUNT].to_numpy()[fitted], strata).sum())
+
+
+def stratum_sizes(layout: Layout) -> np.ndarray:
+    """The rows of each stratum, in the order of their codes."""
+    tally = layout.survey.tallies.get("strata")
+    if tally is None:
+        return np.array([layout.survey.rows])
+    return tally.sort(pl.exclude(COUNT))[COUNT].to_numpy()
+
+
+def refuse_large_stratum(layout: Layout, room: float, limit: str) -> None:
+    """A stratum's risk sets span all its rows, so it must fit in `room` bytes. `limit` says what sets that."""
+    sizes, strata = stratum_sizes(layout), layout.coding.strata
+    needed = sizes.max() * row_bytes(layout, layout.design())
+    if needed > room:
+        which = "The model has no strata, so its one stratum"
+        if strata is not None:
+            which = f"The stratum {listing(strata.row(int(sizes.argmax())))}"
+        raise DataError(
+            f"{which} has {sizes.max():,} rows and needs about {show_size(needed)}, but {limit} leaves "
+            f"{show_size(room)} for it. A stratum cannot be split: allow more memory, or use finer strata."
+        )

@@ -1,0 +1,53 @@
+"""Read a table a chunk at a time, with polars' streaming engine."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import polars as pl
+
+from bvcr.data.clean import Columns, _faults, refuse_rows, tidy
+from bvcr.data.read import collect, reading
+from bvcr.data.survey import Survey, add_surveys, take_survey
+
+CHUNK_ROWS = 250_000
+
+
+def count_rows(frame: pl.LazyFrame) -> int:
+    return int(collect(frame.select(pl.len())).item())
+
+
+@dataclass(frozen=True)
+class Stretch:
+    """Consecutive rows of a scanned table, from its row `first`."""
+
+    frame: pl.LazyFrame
+    columns: Columns
+    first: int = 0
+
+    def _tidy(self) -> pl.LazyFrame:
+        return tidy(self.frame, self.columns).with_columns(pl.col("row") + self.first)
+
+    def chunks(self) -> Iterator[pl.DataFrame]:
+        """The tidy rows, in at least one chunk."""
+        query = self._tidy()
+        with reading():
+            batches = iter(query.collect_batches(chunk_size=CHUNK_ROWS))
+            yield next(batches, pl.DataFrame(schema=query.collect_schema()))
+            yield from batches
+
+    def survey(self) -> Survey:
+        return add_surveys(take_survey(chunk, self.columns) for chunk in self.chunks())
+
+    def impossible_rows(self) -> dict[str, pl.Series]:
+        """The numbers of the rows that have each kind of impossible value."""
+        found: dict[str, list[pl.Series]] = {}
+        for chunk in self.chunks():
+            for fault, test in _faults(chunk, self.columns):
+                found.setdefault(fault, []).append(chunk.select(pl.col("row").filter(test)).to_series())
+        return {fault: pl.concat(rows) for fault, rows in found.items()}
+
+
+def refuse_all_impossible(found: list[dict[str, pl.Series]]) -> None:
+    """A survey stops at the first faulty chunk. This raises the error that counts every stretch's rows."""
+    for fault in found[0]:
+        refuse_rows(fault, pl.concat([each[fault] for each in found]))

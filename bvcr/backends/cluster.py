@@ -1,0 +1,149 @@
+"""Shards on the workers of a Dask cluster, as futures that Dask makes again if a worker is lost."""
+
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import reduce
+from math import ceil
+from operator import add
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from bvcr.backends.base import Backend, Result
+from bvcr.backends.budget import Budget, refuse_large_stratum, row_bytes, show_size
+from bvcr.backends.chunks import Stretch, refuse_all_impossible
+from bvcr.backends.partition import Partition, ScoreProducts, bucket_products, score_parcels
+from bvcr.backends.portions import Portion, divide
+from bvcr.backends.scheduler import Future, Scheduler, connect, inbox, open_scheduler, outbox
+from bvcr.data.clean import Columns
+from bvcr.data.coding import Coding
+from bvcr.data.layout import Layout
+from bvcr.data.read import scan
+from bvcr.data.survey import Survey
+from bvcr.errors import DataError
+from bvcr.likelihood.shard import Problem, Shard
+from bvcr.runtime.threads import thread_pool
+
+__all__ = ["connect", "open_cluster"]
+
+SHARD_ROWS = 1_000_000
+FAN_IN = 16  # results are added on the workers, this many at a time, until so few are left
+
+
+@contextmanager
+def open_cluster(client: Any, data: Any, columns: Columns, budget: Budget) -> Iterator["Cluster"]:
+    """`budget` is the client's, which holds the baselines."""
+    with open_scheduler(client) as scheduler:
+        yield Cluster(scheduler, data, columns, budget)
+
+
+class Cluster(Backend):
+    def __init__(self, scheduler: Scheduler, data: Any, columns: Columns, budget: Budget) -> None:
+        self._scheduler = scheduler
+        self._problem: tuple[Problem, Future] | None = None
+        workers = scheduler.workers()
+        threads = sum(worker["nthreads"] for worker in workers)
+        table = scan(data, columns.wanted)
+        stretches = self._stretches(*divide(data, table, columns, threads), columns)
+        self.layout = layout = Layout.of(self._survey(stretches), table.notes)
+        limit = max(worker["memory_limit"] or np.inf for worker in workers)
+        refuse_large_stratum(layout, 0.75 * limit, f"a worker's memory limit of {show_size(limit)}")
+        self.keep_means = budget.keeps_means(layout)
+        partition = Partition.of(layout, threads * ceil(layout.survey.rows / (threads * SHARD_ROWS)))
+        shared = scheduler.share(partition)
+        senders = scheduler.map(_send_rows, list(enumerate(stretches)), shared)
+        received = list(enumerate(scheduler.shuffle(senders, len(partition))))
+        self._shards = scheduler.map(_receive_rows, received, shared, row_bytes(layout, layout.design()))
+
+    def map(self, task: Callable[..., Result], *arguments: Any) -> list[Result]:
+        return self._scheduler.gather(self._submit(task, *arguments))
+
+    def total(self, task: Callable[..., Result], *arguments: Any) -> Result:
+        return self._add(self._submit(task, *arguments))
+
+    def score_products(self, problem: Problem, params: np.ndarray) -> tuple[np.ndarray, int]:
+        scheduler, buckets = self._scheduler, len(self._shards)
+        senders = self._submit(_send_scores, problem, params, buckets)
+        products = self._add(scheduler.map(_receive_scores, scheduler.shuffle(senders, buckets), len(params)))
+        return products.matrix, products.clusters
+
+    def _stretches(
+        self, queries: list[pl.LazyFrame], portions: list[Portion], columns: Columns
+    ) -> list[Future]:
+        shared = [self._scheduler.share(query) for query in queries]
+        return self._scheduler.map(_stretch, [(shared[each.query], each) for each in portions], columns)
+
+    def _survey(self, stretches: list[Future]) -> Survey:
+        scheduler = self._scheduler
+        try:
+            return self._add(scheduler.map(Stretch.survey, stretches))
+        except DataError:
+            refuse_all_impossible(scheduler.gather(scheduler.map(Stretch.impossible_rows, stretches)))
+            raise
+
+    def _submit(self, task: Callable[..., Any], *arguments: Any) -> list[Future]:
+        sent = [self._shared(each) if isinstance(each, Problem) else each for each in arguments]
+        return self._scheduler.map(_visit, self._shards, task, *sent)
+
+    def _shared(self, problem: Problem) -> Future:
+        """A problem is sent once, for all its passes."""
+        if self._problem is None or self._problem[0] != problem:
+            self._problem = problem, self._scheduler.share(problem)
+        return self._problem[1]
+
+    def _add(self, futures: list[Future]) -> Any:
+        while len(futures) > FAN_IN:
+            groups = [futures[start : start + FAN_IN] for start in range(0, len(futures), FAN_IN)]
+            futures = self._scheduler.map(_sum, groups)
+        return _sum(self._scheduler.gather(futures))
+
+
+class _Resident:
+    """A shard on a worker, which one task at a time may use. If Dask moves or spills it, only its rows go."""
+
+    def __init__(self, frame: pl.DataFrame, coding: Coding, size: int) -> None:
+        self.shard, self.lock = Shard(frame, coding), threading.Lock()
+        self._arguments = frame, coding, size
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _Resident, self._arguments
+
+    def __sizeof__(self) -> int:
+        """Dask goes by this in sending tasks to their data, and in deciding to spill."""
+        return self._arguments[2]
+
+
+def _stretch(item: tuple[pl.LazyFrame, Portion], columns: Columns) -> Stretch:
+    query, portion = item
+    return Stretch(query.slice(portion.offset, portion.length), columns, portion.first)
+
+
+def _send_rows(item: tuple[int, Stretch], partition: Partition) -> Any:
+    sender, stretch = item
+    return outbox(sender, partition.parcels(stretch))
+
+
+def _receive_rows(item: tuple[int, Any], partition: Partition, bytes_a_row: float) -> _Resident:
+    shard, table = item
+    frame = partition.gather(shard, inbox(table))
+    return _Resident(frame, partition.coding, int(frame.height * bytes_a_row))
+
+
+def _visit(resident: _Resident, task: Callable[..., Result], *arguments: Any) -> Result:
+    with resident.lock, thread_pool(1):
+        return task(resident.shard, *arguments)
+
+
+def _send_scores(shard: Shard, problem: Problem, params: np.ndarray, buckets: int) -> Any:
+    return outbox(int(shard.cohort.stratum[0]), score_parcels(shard, problem, params, buckets))
+
+
+def _receive_scores(table: Any, size: int) -> ScoreProducts:
+    with thread_pool(1):
+        return bucket_products(inbox(table), size)
+
+
+def _sum(results: list[Any]) -> Any:
+    return reduce(add, results)

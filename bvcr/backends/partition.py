@@ -1,0 +1,102 @@
+"""Send rows to the shard of their stratum, and cluster scores to the bucket of their cluster.
+
+Either travels as *parcels*: tables in Arrow's IPC format, each with the number of its destination.
+"""
+
+import io
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+import polars as pl
+
+from bvcr.backends.budget import stratum_sizes
+from bvcr.backends.chunks import Stretch
+from bvcr.data.clean import usable
+from bvcr.data.coding import Coding, stratum_codes
+from bvcr.data.layout import Layout
+from bvcr.errors import DataError
+from bvcr.kernels.scores import add_rows
+from bvcr.likelihood import tasks
+from bvcr.likelihood.shard import Problem, Shard
+
+Parcel = tuple[int, bytes]
+
+_CHANGED = "The data changed while they were being read. Fit a copy that nothing else writes to."
+
+
+@dataclass(frozen=True)
+class Partition:
+    """Shards of consecutive strata."""
+
+    coding: Coding
+    shard_of: np.ndarray  # by stratum code
+    rows: np.ndarray  # by shard
+
+    @classmethod
+    def of(cls, layout: Layout, shards: int) -> "Partition":
+        """At most this many shards, about equal. None exceeds its share by more than one stratum."""
+        sizes = stratum_sizes(layout)
+        middles = np.cumsum(sizes) - sizes / 2
+        shard_of = np.unique(middles * shards // sizes.sum(), return_inverse=True)[1]
+        return cls(layout.coding, shard_of, np.bincount(shard_of, sizes).astype(np.int64))
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def parcels(self, stretch: Stretch) -> Iterator[Parcel]:
+        """The usable rows, in their order."""
+        for chunk in map(usable, stretch.chunks()):
+            codes = stratum_codes(chunk, self.coding.strata)
+            if codes.has_nulls():
+                raise DataError(_CHANGED)
+            chunk = chunk.with_columns(shard=self.shard_of[codes.to_numpy()])
+            for (shard,), rows in chunk.partition_by("shard", include_key=False, as_dict=True).items():
+                yield shard, _pack(rows)
+
+    def gather(self, shard: int, contents: Iterable[bytes]) -> pl.DataFrame:
+        """A shard's rows, from its parcels in their order."""
+        frames = [_unpack(content) for content in contents]
+        if sum(frame.height for frame in frames) != self.rows[shard]:
+            raise DataError(_CHANGED)
+        return pl.concat(frames, rechunk=True)
+
+
+@dataclass(frozen=True)
+class ScoreProducts:
+    """Of disjoint sets of clusters, so that they add."""
+
+    matrix: np.ndarray
+    clusters: int
+
+    def __add__(self, other: "ScoreProducts") -> "ScoreProducts":
+        return ScoreProducts(self.matrix + other.matrix, self.clusters + other.clusters)
+
+
+def score_parcels(shard: Shard, problem: Problem, params: np.ndarray, buckets: int) -> Iterator[Parcel]:
+    """The shard's score sums for every bucket. A bucket is a range of the clusters' digests."""
+    clusters, sums = tasks.cluster_scores(shard, problem, params)
+    edges = np.array([bucket * 2**64 // buckets for bucket in range(buckets)], dtype=np.uint64)
+    for bucket, (start, stop) in enumerate(pairwise([*np.searchsorted(clusters, edges), len(clusters)])):
+        yield bucket, _pack(pl.DataFrame({"cluster": clusters[start:stop], "sums": sums[start:stop]}))
+
+
+def bucket_products(contents: Iterable[bytes], size: int) -> ScoreProducts:
+    """From one bucket's parcels, for `size` parameters."""
+    table = pl.concat(_unpack(content) for content in contents)
+    clusters, group = np.unique(table["cluster"].to_numpy(), return_inverse=True)
+    shares = table["sums"].to_numpy(writable=True)
+    sums = np.zeros((len(clusters), shares.shape[1]))
+    add_rows(shares, group, sums)
+    return ScoreProducts((sums.T @ sums)[:size, :size], len(clusters))
+
+
+def _pack(frame: pl.DataFrame) -> bytes:
+    stream = io.BytesIO()
+    frame.write_ipc_stream(stream)
+    return stream.getvalue()
+
+
+def _unpack(content: bytes) -> pl.DataFrame:
+    return pl.read_ipc_stream(content)

@@ -1,0 +1,74 @@
+"""A private folder for files that hold patient data, removed however the fit ends."""
+
+import os
+import tempfile
+from collections import defaultdict
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import BinaryIO
+
+from bvcr.errors import ModelError
+
+_ADVICE = "Choose another folder with scratch=… or --scratch."
+
+
+def check_scratch(parent: object) -> None:
+    """Refuse a bad choice of folder before any row is read."""
+    if parent is not None and not (
+        isinstance(parent, str | os.PathLike) and Path(parent).expanduser().is_dir()
+    ):
+        raise ModelError(f"scratch must be a folder that exists; {str(parent)!r} is not one.")
+
+
+@contextmanager
+def open_scratch(parent: str | os.PathLike[str] | None) -> Iterator[Path]:
+    """A new folder inside `parent`, or inside the system's temporary folder."""
+    place = Path(tempfile.gettempdir() if parent is None else parent).expanduser().absolute()
+    with _writing(place):
+        folder = tempfile.TemporaryDirectory(prefix="bvcr-", dir=place)
+    with folder as name:
+        yield Path(name)
+
+
+@contextmanager
+def append_to(path: Path) -> Iterator[BinaryIO]:
+    """A scratch file that only its owner can read."""
+    with _writing(path.parent.parent), open(path, "ab", opener=_private) as file:
+        yield file
+
+
+def _private(path: str, flags: int) -> int:
+    return os.open(path, flags, 0o600)
+
+
+@contextmanager
+def _writing(place: Path) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        reason = error.strerror or error
+        raise OSError(error.errno, f"Cannot write scratch files in {place}: {reason}. {_ADVICE}") from error
+
+
+class Bins:
+    """Parcels sorted into one file for each destination."""
+
+    def __init__(self, folder: Path, name: str, parcels: Iterable[tuple[int, bytes]]) -> None:
+        self._stem = folder / name
+        self._lengths: defaultdict[int, list[int]] = defaultdict(list)
+        for destination, content in parcels:
+            with append_to(self._path(destination)) as file:
+                self._lengths[destination].append(file.write(content))
+
+    def _path(self, destination: int) -> Path:
+        return self._stem.with_suffix(f".{destination}.arrows")
+
+    def contents(self, destination: int) -> Iterator[bytes]:
+        if destination in self._lengths:
+            with self._path(destination).open("rb") as file:
+                yield from map(file.read, self._lengths[destination])
+
+    def remove(self) -> None:
+        for destination in self._lengths:
+            self._path(destination).unlink()
