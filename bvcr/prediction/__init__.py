@@ -1,0 +1,1 @@
+"""What a fit says about rows: risks, residuals, facility profiles and scores."""

@@ -1,0 +1,67 @@
+"""Rows with their outcomes, as risk sets for the fitted effects."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
+
+import polars as pl
+
+from bvcr.data import roles
+from bvcr.data.clean import Columns
+from bvcr.data.coding import make_coding
+from bvcr.data.roles import Wanted
+from bvcr.data.survey import take_survey
+from bvcr.errors import DataError, counted
+from bvcr.estimation.fitted import Fitted, FittedCause
+from bvcr.likelihood.partial import PartialLikelihood
+from bvcr.likelihood.risk_sets import OutOfRange
+from bvcr.likelihood.shard import Problem, Shard
+from bvcr.model import Model
+from bvcr.prediction.doubts import warn
+from bvcr.prediction.reading import fitted_strata, refuse_extrapolation
+from bvcr.runtime.threads import Mapper, thread_pool
+
+
+def followup_columns(model: Model, groups: Sequence[Wanted]) -> list[Wanted]:
+    return [*roles.outcome_columns(model), *roles.predictor_columns(model), *groups]
+
+
+class FollowUp:
+    """Complete rows of a tidy table. If they are `pooled`, all are in one stratum."""
+
+    def __init__(self, fitted: Fitted, frame: pl.DataFrame, pooled: bool, run: Mapper) -> None:
+        refuse_extrapolation(fitted, frame)
+        model = replace(fitted.model, strata=None)
+        survey = take_survey(frame, Columns.of(model, roles.outcome_columns(model)))
+        coding = make_coding(survey, fitted.outcomes)
+        if not pooled:
+            frame = frame.with_columns(stratum=fitted_strata(fitted, frame))
+            coding = replace(coding, strata=frame.select("stratum").unique().sort("stratum"))
+        self.fitted, self.run = fitted, run
+        self._shard = Shard(frame.drop("cluster", strict=False), coding, run)
+        self.cohort = self._shard.cohort
+        self.row = frame["row"].to_numpy()[self.cohort.order]
+
+    def likelihood(self, each: FittedCause) -> PartialLikelihood:
+        design, code = each.estimate.design, self.fitted.outcomes.causes.index(each.cause)
+        times = self.cohort.time[self.cohort.cause == code]
+        warn(
+            f"Cause {each.cause!r}: {counted(outside, 'event')} outside the time spline's range, "
+            f"{basis.lower:g} to {basis.upper:g}. Effects are held at their values at its bounds."
+            for basis in design.time_bases
+            if (outside := int((~basis.covers(times)).sum()))
+        )
+        return self._shard.likelihood(Problem(design, code, self.fitted.model.ties == "efron"))
+
+
+@contextmanager
+def following(fitted: Fitted, frame: pl.DataFrame, pooled: bool = False) -> Iterator[FollowUp]:
+    """The rows, with threads to sum over them."""
+    with thread_pool() as run:
+        try:
+            yield FollowUp(fitted, frame, pooled, run)
+        except OutOfRange:
+            raise DataError(
+                "These rows' hazards differ by more than floating point can hold. Look for a covariate or "
+                "offset that is far outside the fitted range, such as a code for a missing value."
+            ) from None
