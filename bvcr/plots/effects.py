@@ -1,0 +1,176 @@
+"""A term's surface: as curves along one axis, as a contour map, or in three dimensions."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.colors import Normalize
+from matplotlib.lines import Line2D
+from matplotlib.patches import Patch
+from matplotlib.ticker import MaxNLocator
+
+from bvcr.errors import ModelError
+from bvcr.plots.canvas import (
+    GUIDE,
+    LITERAL,
+    MOST_CURVES,
+    annotate,
+    axes,
+    fitting,
+    legend,
+    ribbon,
+    say_empty,
+)
+from bvcr.plots.grid import Grid, Subject
+from bvcr.plots.scales import THIN, Scale, mark_axis, positions, ratio_axis, readable_range, thinness
+
+DIVERGING = colormaps["RdBu_r"]
+INK = "0.2"
+VEIL = (0.9, 0.9, 0.9)  # grey, because white is the colour of no effect
+VEIL_STEPS = 16
+DOTS = 30  # at most, along each axis
+
+
+@dataclass(frozen=True, kw_only=True)
+class Options:
+    scale: str = "log"
+    time: Any = None
+    modifier: Any = None
+    level: float = 0.95
+    band: str = "pointwise"
+
+    def grid(self, subject: Subject, *along: str) -> Grid:
+        return subject.grid(along, {"time": self.time, "modifier": self.modifier}, self.level, self.band)
+
+    @property
+    def interval(self) -> str:
+        return f"{100 * self.level:g}% {self.band} interval"
+
+
+def curves(along: str, subject: Subject, ax: Any, options: Options) -> Any:
+    scale, grid = Scale.named(options.scale), options.grid(subject, along)
+    x, across = (grid.time, grid.modifier) if along == "time" else (grid.modifier, grid.time)
+    if len(across.points) > MOST_CURVES:
+        raise ModelError(f"At most {MOST_CURVES} curves can be told apart. Give fewer, or kind='contour'.")
+    values = np.array([grid.estimate, grid.lower, grid.upper])
+    values = scale(values.transpose(2, 0, 1) if along == "time" else values.transpose(1, 0, 2))
+    ax = axes(ax)
+    if scale.ratios:
+        ratio_axis(ax, "y")
+    mark_axis(ax.xaxis, x.points, x.dated)
+    at = positions(x.points, x.dated)
+    lines = [ribbon(ax, index, label, at, values[index]) for index, label in enumerate(across.labels())]
+    ax.axhline(scale(0.0), **GUIDE)
+    ax.update_datalim([(at[0], scale(0.0)), (at[-1], scale(0.0))])
+    ax.autoscale_view()
+    if subject.term.kind == "varying":  # a smooth term's error is small only because it is pinned to zero
+        _crop(ax, grid, scale, int(along == "modifier"))
+    if grid.empty:
+        say_empty(ax)
+    elif not np.isnan(across.points).all():
+        legend(ax, lines, across.name)
+    annotate(ax, subject.title, x.name, f"{scale.label}, {options.interval}")
+    return ax
+
+
+def _crop(ax: Any, grid: Grid, scale: Scale, along: int) -> None:
+    """Let a ribbon run off the axes where it flares."""
+    solid = np.apply_along_axis(thinness, along, grid.se) < THIN
+    low, high = readable_range(grid.lower, grid.upper, solid)
+    if (grid.lower < low).any() or (grid.upper > high).any():
+        ax.set_ylim(scale(np.array([low, high]) + np.array([-0.05, 0.05]) * (high - low)))
+
+
+def contour(subject: Subject, ax: Any, options: Options) -> Any:
+    scale, grid = Scale.named(options.scale), options.grid(subject, "time", "modifier")
+    ax = axes(ax, (6.4, 4.6))
+    if grid.empty:
+        say_empty(ax)
+    else:
+        _fill(ax, grid, scale)
+        veil = _fade(ax, grid)
+        keys = [_mark_exclusion(ax, grid, f"{options.interval} excludes {scale(0.0):g}"), *veil]
+        above: dict[str, Any] = {"loc": "lower center", "bbox_to_anchor": (0.5, 1), "borderaxespad": 0.1}
+        legend(ax, keys, ncols=2, numpoints=3, columnspacing=1.2, **above)
+    _lay_out(ax, grid, 8)
+    annotate(ax, subject.title, grid.time.name, grid.modifier.name, pad=24)
+    ax.spines[:].set_visible(True)
+    return ax
+
+
+def relief(subject: Subject, ax: Any, options: Options) -> Any:
+    scale, grid = Scale.named(options.scale), options.grid(subject, "time", "modifier")
+    ax = axes(ax, (6.4, 5.2), "3d")
+    low, high = _heights(grid)
+    if grid.empty:
+        say_empty(ax)
+    else:
+        heights = np.where((grid.estimate < low) | (grid.estimate > high), np.nan, grid.estimate)
+        mesh = {"rcount": 30, "ccount": 30, "edgecolor": (0, 0, 0, 0.25), "linewidth": 0.25}
+        ax.plot_surface(*_mesh(grid), heights, cmap=DIVERGING, norm=_centred(grid), **mesh)
+    _lay_out(ax, grid, 5)
+    ax.set_zticks(*scale.ticks(low, high))
+    ax.set(zlim=(low, high), zlabel=scale.label)
+    annotate(ax, subject.title, grid.time.name, "", pad=0)
+    ax.set_ylabel(fitting(grid.modifier.name, 30), labelpad=8, **LITERAL)
+    ax.tick_params(labelsize="small")
+    ax.view_init(elev=24, azim=-52)
+    ax.set_box_aspect((4, 4, 2.8), zoom=0.92)
+    return ax
+
+
+def _mesh(grid: Grid) -> tuple[np.ndarray, ...]:
+    """The position of each point of the grid: time across and the modifier up."""
+    up = positions(grid.modifier.points, grid.modifier.dated)
+    return tuple(np.meshgrid(grid.time.points, up, indexing="ij"))
+
+
+def _lay_out(ax: Any, grid: Grid, ticks: int) -> None:
+    """Call this after drawing: a date axis would misread a mesh of numbers."""
+    x, y = _mesh(grid)
+    mark_axis(ax.xaxis, x, False, ticks)
+    mark_axis(ax.yaxis, y, grid.modifier.dated, ticks)
+    ax.set(xlim=(x.min(), x.max()), ylim=(y.min(), y.max()))
+
+
+def _heights(grid: Grid) -> tuple[float, float]:
+    return readable_range(grid.estimate, grid.estimate, thinness(grid.se) < THIN)
+
+
+def _centred(grid: Grid) -> Normalize:
+    """An effect no larger than its error stays pale. The darkest colours are left out, so that marks show."""
+    reach = max(1.2 * np.abs(_heights(grid)).max(), 4 * np.nanquantile(grid.se, 0.25))
+    return Normalize(-reach, reach)
+
+
+def _fill(ax: Any, grid: Grid, scale: Scale) -> None:
+    levels = np.asarray(MaxNLocator(24, steps=[1, 2, 2.5, 5, 10]).tick_values(*_heights(grid)))
+    beyond = int((grid.estimate < levels[0]).any()) + 2 * int((grid.estimate > levels[-1]).any())
+    colours = {"cmap": DIVERGING, "norm": _centred(grid)}
+    extend = ("neither", "min", "max", "both")[beyond]
+    filled = ax.contourf(*_mesh(grid), grid.estimate, levels, extend=extend, **colours)
+    bar = ax.figure.colorbar(filled, ax=ax, label=scale.label, pad=0.03, aspect=25)
+    ticks, labels = scale.ticks(levels[0], levels[-1])
+    bar.set_ticks(ticks, labels=labels)
+
+
+def _fade(ax: Any, grid: Grid) -> list[Patch]:
+    """The veil is half drawn where data begin to count as thin."""
+    thin, levels = thinness(grid.se), THIN * np.geomspace(0.7, 1.6, VEIL_STEPS)
+    if not (thin > THIN).any():
+        return []
+    veils = [(*VEIL, opacity) for opacity in np.linspace(0.05, 0.9, VEIL_STEPS)]
+    ax.contourf(*_mesh(grid), thin, levels, colors=veils, extend="max")
+    return [Patch(facecolor=VEIL, label="Thin data")]
+
+
+def _mark_exclusion(ax: Any, grid: Grid, label: str) -> Line2D:
+    (x, y), clearance = _mesh(grid), np.maximum(grid.lower, -grid.upper)
+    if (clearance > 0).any() and (clearance < 0).any():
+        ax.contour(x, y, clearance, [0], colors=INK, linewidths=0.8)
+    steps = [max(size // DOTS, 1) for size in x.shape]
+    spaced = tuple(slice(step // 2, None, step) for step in steps)
+    dotted = clearance[spaced] > 0
+    ax.scatter(x[spaced][dotted], y[spaced][dotted], s=1.6, color=INK, linewidths=0)
+    return Line2D([], [], color=INK, linestyle="", marker=".", markersize=2, label=label)

@@ -1,0 +1,143 @@
+"""Choose where to evaluate one cause's surface for a figure."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from bvcr.data.clean import number_line
+from bvcr.data.design import Term
+from bvcr.errors import ModelError
+from bvcr.estimation.fitted import Fitted
+from bvcr.model import Model
+from bvcr.model.basis import Basis
+from bvcr.results.surfaces import axis_values, surface
+
+CURVE_POINTS = 200
+MAP_POINTS = 91
+SLICES = (0.12, 0.5, 0.8)  # shares of the way through the knots, which by default follow the data
+
+
+@dataclass(frozen=True)
+class Axis:
+    name: str
+    points: np.ndarray  # one NaN, if the term lacks the axis
+    dated: bool
+
+    def labels(self) -> list[str]:
+        return [str(each) if self.dated else f"{each:.10g}" for each in _values(self.points, self.dated)]
+
+
+@dataclass(frozen=True)
+class Grid:
+    """Log hazard ratios of shape (times, modifiers); NaN where the data do not determine them."""
+
+    time: Axis
+    modifier: Axis
+    estimate: np.ndarray
+    se: np.ndarray
+    lower: np.ndarray
+    upper: np.ndarray
+
+    @property
+    def empty(self) -> bool:
+        return bool(np.isnan(self.estimate).all())
+
+
+def time_name(model: Model) -> str:
+    return f"Time since {model.start}" if model.start else f"Follow-up ({model.time})"
+
+
+def extents(term: Term) -> dict[str, Basis]:
+    """The axes along which the term can vary."""
+    bases = {"time": term.time_basis, "modifier": term.modifier_basis}
+    return {axis: basis for axis, basis in bases.items() if basis and basis.lower < basis.upper}
+
+
+@dataclass(frozen=True)
+class Subject:
+    """What a figure is about. `fitted` is `whole`, narrowed to one cause."""
+
+    whole: Fitted
+    fitted: Fitted
+    name: str | None  # of a term
+
+    @classmethod
+    def of(cls, fitted: Fitted, cause: Any, name: str | None) -> "Subject":
+        """By default, of the first cause."""
+        chosen = fitted.causes[0] if cause is None else fitted.cause(cause)
+        outcomes = replace(fitted.outcomes, fitted=(chosen.cause,))
+        return cls(fitted, replace(fitted, causes=(chosen,), outcomes=outcomes), name)
+
+    @property
+    def cause(self) -> Any:
+        return self.fitted.causes[0].cause
+
+    @property
+    def term(self) -> Term:
+        """The named term; else the first with a surface."""
+        design = self.fitted.causes[0].estimate.design
+        first = next((term.name for term in design.terms if extents(term)), None)
+        if not (name := self.name or first):
+            raise ModelError("The model has no varying or smooth term to draw. Use kind='forest'.")
+        return design.term(name)
+
+    @property
+    def outcome(self) -> str:
+        return outcome_name(self.cause)
+
+    @property
+    def title(self) -> str:
+        return f"Effect of {self.term.name} on {self.outcome}"
+
+    def grid(self, along: Sequence[str], asked: Mapping[str, Any], level: float, band: str) -> Grid:
+        """Fine along these axes and at a few values of the other, except where points are asked for."""
+        term, points = self.term, dict(asked)
+        bases = extents(term)
+        for axis in along:
+            if axis not in bases:
+                kind = next(iter(bases), "forest" if term.kind == "fixed" else None)
+                advice = f"Use kind={kind!r}." if kind else "See surface() for its value."
+                raise ModelError(f"{term.name!r} does not vary along the {axis} axis. {advice}")
+        for axis, basis in bases.items():
+            if points[axis] is None:
+                fine = np.linspace(basis.lower, basis.upper, CURVE_POINTS if len(along) == 1 else MAP_POINTS)
+                points[axis] = _values(
+                    fine if axis in along else _slices(basis), axis != "time" and term.dated
+                )
+        table = surface(self.fitted, term.name, points["time"], points["modifier"], level, band, None)
+        grid = self._arrange(table)
+        if any(len(getattr(grid, axis).points) < 2 for axis in along):
+            raise ModelError(f"This kind of plot needs two or more points of {' and of '.join(along)}.")
+        return grid
+
+    def _arrange(self, table: pl.DataFrame) -> Grid:
+        table = table.with_columns(number_line("modifier", table.schema["modifier"]))
+        table = table.unique(["time", "modifier"]).sort("time", "modifier")
+        times, modifiers = (np.unique(table[axis].to_numpy()) for axis in ("time", "modifier"))
+        return Grid(
+            Axis(time_name(self.fitted.model), times, False),
+            Axis(self.term.modifier or "", modifiers, self.term.dated),
+            *(
+                table[name].to_numpy().reshape(len(times), -1)
+                for name in ("estimate", "se", "lower", "upper")
+            ),
+        )
+
+
+def outcome_name(cause: Any) -> str:
+    return cause if isinstance(cause, str) else f"cause {cause}"
+
+
+def _values(points: np.ndarray, dated: bool) -> list[Any]:
+    return axis_values(points, True).to_list() if dated else points.tolist()
+
+
+def _slices(basis: Basis) -> np.ndarray:
+    """A few round values that are typical of the axis."""
+    breaks = [basis.lower, *basis.knots, basis.upper]
+    points = np.interp(SLICES, np.linspace(0, 1, len(breaks)), breaks)
+    digits = -int(np.floor(np.log10(np.diff(points).min())))
+    return np.unique(points.round(max(digits, 0)).clip(basis.lower, basis.upper))

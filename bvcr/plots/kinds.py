@@ -1,0 +1,54 @@
+"""`Fit.plot`: find the kind of figure, and check its options."""
+
+from collections.abc import Callable
+from dataclasses import fields
+from functools import partial
+from typing import Any
+
+from bvcr.errors import ModelError, suggest
+from bvcr.estimation.fitted import Fitted
+from bvcr.model.arguments import one_of
+from bvcr.plots import effects, forest, funnel, incidence, tuning
+from bvcr.plots.grid import Subject, extents
+
+# Each kind's function, and the dataclass of its options.
+Kinds = dict[str, tuple[Callable[..., Any], Any]]
+OF_TERMS: Kinds = {
+    "time": (partial(effects.curves, "time"), effects.Options),
+    "modifier": (partial(effects.curves, "modifier"), effects.Options),
+    "contour": (effects.contour, effects.Options),
+    "surface": (effects.relief, effects.Options),
+    "forest": (forest.forest, forest.Options),
+}
+KINDS: Kinds = {
+    **OF_TERMS,
+    "tuning": (tuning.tuning, tuning.Options),
+    "incidence": (incidence.incidence, incidence.Options),
+    "funnel": (funnel.funnel, funnel.Options),
+}
+
+
+def plot(fitted: Fitted, term: str | None, kind: str | None, cause: Any, ax: Any, /, **options: Any) -> Any:
+    subject = Subject.of(fitted, cause, term)
+    kind = _default_kind(subject) if kind is None else one_of(kind, "kind of plot", tuple(KINDS))
+    if term is not None and kind not in OF_TERMS:
+        raise ModelError(f"The {kind} plot is not about one term, so name none: plot(kind={kind!r}).")
+    draw, settings = KINDS[kind]
+    known = [field.name for field in fields(settings)]
+    for name in options:
+        if name not in known:
+            raise ModelError(f"The {kind} plot has no option {name!r}.{suggest(name, known)}")
+    if "data" in known and options.get("data") is None:
+        raise ModelError(f"A fit holds no rows, so the {kind} plot needs them: data=…")
+    return draw(subject, ax, settings(**options))
+
+
+def _default_kind(subject: Subject) -> str:
+    terms, name = subject.fitted.causes[0].estimate.design.terms, subject.name
+    if name in tuple(KINDS) and all(name not in (term.name, term.column) for term in terms):
+        raise ModelError(f"The model has no term {name!r}. Did you mean kind={name!r}?")
+    surfaces = [term for term in terms if term.kind != "fixed" and name in (None, term.name, term.column)]
+    if not surfaces and any(name in (None, term.name, term.column) for term in terms):
+        return "forest"
+    axes = list(extents(subject.term))
+    return "contour" if len(axes) == 2 else next(iter(axes), "time")

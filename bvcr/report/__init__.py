@@ -1,0 +1,27 @@
+"""A fit as HTML: the one-file report, and the tables that a notebook shows."""
+
+from os import PathLike
+
+from bvcr.estimation.fitted import Fitted
+from bvcr.report import sections
+from bvcr.results.masking import mask_fit
+from bvcr.results.tables import coefficients, tests
+from bvcr.runtime.atomic import replacing
+
+
+def write_report(fitted: Fitted, path: str | PathLike[str], min_cell: int | None) -> None:
+    from bvcr.report.page import page  # which imports matplotlib
+
+    with replacing(path) as draft:
+        draft.write_text(page(fitted, min_cell), encoding="utf-8")
+
+
+def notebook_html(fitted: Fitted) -> str:
+    masked = mask_fit(fitted, None)
+    parts = [
+        sections.warning_list(fitted, masked),
+        sections.statistics_table(masked.statistics),
+        sections.tests_table(fitted, tests(fitted, None)),
+        sections.coefficients_table(coefficients(fitted, sections.LEVEL)),
+    ]
+    return f"<div>{''.join(parts)}</div>"

@@ -1,0 +1,84 @@
+"""Choose the report's figures, and draw them as images inside the page, without pyplot."""
+
+import base64
+import io
+import warnings
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+from matplotlib import style
+from matplotlib.figure import Figure
+
+from bvcr.errors import counted
+from bvcr.estimation.fitted import Fitted, FittedCause
+from bvcr.plots import forest, plot
+from bvcr.plots.grid import extents, outcome_name
+from bvcr.report.markup import Html, tag
+from bvcr.results.masking import MaskedFit
+
+MOST_FIGURES = 24
+MOST_FOREST_TERMS = 45  # as many as print on one page
+SIZE = (5.4, 3.9)
+# The browser sets the text, so any script shows; the salt makes the same fit give the same file.
+SETTINGS = {"svg.fonttype": "none", "svg.hashsalt": "bvcr"}
+CAPTIONS = {
+    "contour": "{term} over follow-up and {modifier}. Red is a higher hazard, and blue a lower one.",
+    "time": "{term} over follow-up.",
+    "modifier": "{term} over {modifier}.",
+    "forest": "The fixed effects. That of a numeric column is per unit.",
+    "tuning": "The penalties that were tried. Lower is better.",
+}
+
+
+@dataclass(frozen=True)
+class Wish:
+    cause: Any
+    term: str | None
+    kind: str
+    rank: int  # the lowest are drawn, if not all can be
+    size: tuple[float, float] = SIZE
+
+
+def gallery(fitted: Fitted, masked: MaskedFit) -> Iterator[Html]:
+    wishes = [wish for each in fitted.causes if fitted.events(each.cause) for wish in _wishes(each, masked)]
+    granted = sorted(wishes, key=lambda wish: wish.rank)[:MOST_FIGURES]
+    for each in fitted.causes:
+        figures = [_figure(fitted, wish) for wish in wishes if wish.cause == each.cause and wish in granted]
+        if figures:
+            yield tag("h3", f"Cause: {each.cause}")
+            yield tag("div", *figures, kind="figures")
+    if omitted := len(wishes) - len(granted):
+        yield tag(
+            "p", f"To keep this file small, it omits {counted(omitted, 'figure')}. fit.plot() draws any."
+        )
+
+
+def _wishes(cause: FittedCause, masked: MaskedFit) -> Iterator[Wish]:
+    """Every term's main view ranks before any second view."""
+    terms = cause.estimate.design.terms
+    for index, term in enumerate(terms):
+        kinds = list(extents(term))
+        for view, kind in enumerate(["contour", *kinds] if len(kinds) == 2 else kinds):
+            yield Wish(cause.cause, term.name, kind, view * len(terms) + index)
+    tried = cause.estimate.candidates
+    if len(tried) > 1 and tried[0].method != "auto" and masked.counts.events[cause.cause] is not None:
+        yield Wish(cause.cause, None, "tuning", len(terms))
+    fixed = sum(term.kind == "fixed" for term in terms)
+    if 0 < fixed <= MOST_FOREST_TERMS:
+        yield Wish(cause.cause, None, "forest", 0, (SIZE[0], forest.size(fixed)[1]))
+
+
+def _figure(fitted: Fitted, wish: Wish) -> Html:
+    options = {} if wish.kind == "tuning" else {"scale": "hazard_ratio"}
+    image = io.BytesIO()
+    with style.context(["default", SETTINGS]), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing from")
+        figure = Figure(wish.size, layout="constrained")
+        plot(fitted, wish.term, wish.kind, wish.cause, figure.add_subplot(), **options)
+        figure.savefig(image, format="svg", metadata={"Date": None})
+    modifier = wish.term and fitted.causes[0].estimate.design.term(wish.term).modifier
+    caption = CAPTIONS[wish.kind].format(term=f"The effect of {wish.term}", modifier=modifier)
+    source = f"data:image/svg+xml;base64,{base64.b64encode(image.getvalue()).decode()}"
+    picture = tag("img", src=source, alt=f"{outcome_name(wish.cause)}: {caption}")
+    return tag("figure", picture, tag("figcaption", caption), kind="tall" * (wish.size[1] > 1.5 * SIZE[1]))

@@ -1,0 +1,49 @@
+"""Small builders of HTML. Any text that is not already `Html` is escaped."""
+
+import html
+from collections.abc import Iterable, Sequence
+from itertools import islice
+
+from bvcr.results.text import printable
+
+MOST_ROWS = 400
+
+
+class Html(str):
+    """Text that is markup already."""
+
+
+def escape(text: object) -> str:
+    return text if isinstance(text, Html) else html.escape("\n".join(map(printable, str(text).split("\n"))))
+
+
+def tag(name: str, /, *children: object, kind: str | None = None, **attributes: str) -> Html:
+    """`kind` is the element's class."""
+    pairs = attributes | ({"class": kind} if kind else {})
+    start = f"<{name}" + "".join(f' {key}="{html.escape(value)}"' for key, value in pairs.items()) + ">"
+    return Html(start if name in ("img", "meta") else f"{start}{''.join(map(escape, children))}</{name}>")
+
+
+def bullets(items: Sequence[object]) -> Html:
+    shown = [*items[:MOST_ROWS], *([f"… and {len(items) - MOST_ROWS:,} more."] * (len(items) > MOST_ROWS))]
+    return tag("ul", *(tag("li", item) for item in shown)) if items else Html()
+
+
+def facts(pairs: Iterable[tuple[str, str]]) -> Html:
+    return tag("dl", *(part for name, text in pairs for part in (tag("dt", name), tag("dd", text))))
+
+
+def table(
+    caption: str, head: Sequence[str], rows: Iterable[Sequence[object]], labels: int, call: str
+) -> Html:
+    """The first `labels` columns are words, the others numbers. `call` gives the rows that a long table omits."""
+
+    def line(cell: str, values: Sequence[object]) -> Html:
+        return tag("tr", *(tag(cell, each, kind="n" * (at >= labels)) for at, each in enumerate(values)))
+
+    rows = iter(rows)
+    lines = [line("td", row) for row in islice(rows, MOST_ROWS)]
+    if next(rows, None):
+        caption += f" (the first {MOST_ROWS} rows; {call} has all)"
+    whole = tag("table", tag("caption", caption), tag("thead", line("th", head)), tag("tbody", *lines))
+    return tag("div", whole, kind="table") if lines else Html()

@@ -1,0 +1,98 @@
+"""The report, from top to bottom."""
+
+import shlex
+from collections.abc import Iterator
+from importlib.resources import files
+
+import polars as pl
+
+from bvcr import __version__
+from bvcr.estimation.fitted import Fitted
+from bvcr.model.file import to_toml
+from bvcr.report import sections
+from bvcr.report.figures import gallery
+from bvcr.report.findings import SIGNIFICANCE, findings
+from bvcr.report.markup import Html, facts, tag
+from bvcr.results import tables, text
+from bvcr.results.masking import MaskedFit, mask_fit
+from bvcr.results.summary import _WEIGHTED_LEGEND, _model_facts, data_facts
+from bvcr.results.term_summary import WEIGHTED_TESTS
+
+POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
+
+
+def page(fitted: Fitted, min_cell: int | None) -> str:
+    masked, title = mask_fit(fitted, min_cell), "Cause-specific Cox model"
+    tests, coefficients = tables.tests(fitted, None), tables.coefficients(fitted, sections.LEVEL)
+    doubts = sections.warning_list(fitted, masked)
+    head = tag(
+        "head",
+        tag("meta", charset="utf-8"),
+        tag("meta", name="viewport", content="width=device-width, initial-scale=1"),
+        tag("meta", **{"http-equiv": "Content-Security-Policy"}, content=POLICY),
+        tag("title", title),
+        tag("style", Html(files(__package__).joinpath("report.css").read_text(encoding="utf-8"))),
+    )
+    body = tag(
+        "body",
+        tag("h1", title),
+        _section("Warnings", doubts or tag("p", "None."), kind="warnings" if doubts else None),
+        tag("p", masked.footnote, kind="note") if masked.footnote else "",
+        _section("What was found", *_found(fitted, tests, coefficients)),
+        _section("Figures", *gallery(fitted, masked)),
+        _section("Tables", *_tables(fitted, masked, tests, coefficients)),
+        _section("Data, and what was dropped", *_data(fitted, masked)),
+        _section("Model", facts(_model_facts(fitted, masked))),
+        _section("How to repeat the run", *_repeating(fitted, min_cell)),
+    )
+    return f"<!DOCTYPE html>\n{tag('html', head, body, lang='en')}\n"
+
+
+def _section(heading: str, *parts: Html, kind: str | None = None) -> Html:
+    return Html(tag("section", tag("h2", heading), *parts, kind=kind) + "\n" if parts else "")
+
+
+def _found(fitted: Fitted, tests: pl.DataFrame, coefficients: pl.DataFrame) -> Iterator[Html]:
+    for each in fitted.causes:
+        own = pl.col("cause") == each.cause
+        yield tag("h3", f"Cause: {each.cause}")
+        yield findings(fitted, each, tests.filter(own), coefficients.filter(own))
+    yield tag(
+        "p",
+        f"“Evidence” means p < {SIGNIFICANCE}, with no allowance for the number of tests. Brackets hold 95% "
+        "pointwise intervals. The lowest and highest points of a surface tend to overstate its range. A hazard "
+        "ratio compares rates among those still at risk: it is not a ratio of risks, nor proof of a cause.",
+        kind="note",
+    )
+
+
+def _tables(
+    fitted: Fitted, masked: MaskedFit, tests: pl.DataFrame, coefficients: pl.DataFrame
+) -> Iterator[Html]:
+    yield sections.statistics_table(masked.statistics)
+    yield sections.tests_table(fitted, tests)
+    if tests["method"].is_in(WEIGHTED_TESTS).any():
+        yield tag("p", _WEIGHTED_LEGEND, kind="note")
+    yield sections.penalties_table(tables.penalties(fitted))
+    yield sections.coefficients_table(coefficients)
+    yield tag("p", f"A lone {text.BLANK} stands for what the data do not determine.", kind="note")
+
+
+def _data(fitted: Fitted, masked: MaskedFit) -> Iterator[Html]:
+    pairs = list(data_facts(fitted.data.source, masked.counts))
+    yield facts(pairs if "Dropped" in dict(pairs) else [*pairs, ("Dropped", "no rows")])
+
+
+def _repeating(fitted: Fitted, min_cell: int | None) -> Iterator[Html]:
+    source = fitted.data.source
+    command = ["bvcr", "fit", source or "DATA", "--model", "model.toml", "--out", "results/"]
+    yield tag("p", "Save this as ", tag("code", "model.toml"), ":")
+    yield tag("pre", to_toml(fitted.model, fitted.penalty))
+    yield tag("p", "Then run this", ":" if source else ", with the path of the data in place of DATA:")
+    yield tag("pre", shlex.join(command + ([] if min_cell is None else ["--min-cell", str(min_cell)])))
+    yield tag(
+        "p",
+        "Add any options that reading the file took. The fingerprint of the used columns is "
+        f"{fitted.data.fingerprint}; it does not depend on the order of the rows. Written by bvcr {__version__}.",
+        kind="note",
+    )

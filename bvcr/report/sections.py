@@ -1,0 +1,70 @@
+"""The warnings and tables, which need no matplotlib."""
+
+import polars as pl
+
+from bvcr.estimation.fitted import Fitted
+from bvcr.report.markup import Html, bullets, table
+from bvcr.results import text
+from bvcr.results.masking import MASK, MaskedFit, show_count
+from bvcr.results.summary import all_warnings
+
+LEVEL = 0.95
+
+
+def warning_list(fitted: Fitted, masked: MaskedFit) -> Html:
+    return bullets(all_warnings(fitted, masked, None))
+
+
+def statistics_table(statistics: pl.DataFrame) -> Html:
+    rows = (
+        (
+            row["cause"],
+            show_count(row["events"]),
+            *(MASK if row[name] is None else f"{row[name]:,.1f}" for name in ("loglik", "edf", "aic")),
+            "yes" if row["converged"] else "NO",
+        )
+        for row in statistics.iter_rows(named=True)
+    )
+    head = ("Cause", "Events", "Log partial likelihood", "Effective parameters", "AIC", "Converged")
+    return table("Fit", head, rows, 1, "fit.statistics()")
+
+
+def tests_table(fitted: Fitted, tests: pl.DataFrame) -> Html:
+    design = fitted.causes[0].estimate.design
+    rows = (
+        (
+            cause,
+            term,
+            _null(null, design.term(term).modifier),
+            method,
+            text.number(value, 2),
+            df,
+            text.p_value(p),
+        )
+        for cause, term, null, method, value, df, p in tests.iter_rows()
+    )
+    head = ("Cause", "Term", "Null hypothesis", "Test", "Statistic", "df or rank", "p")
+    return table("Tests", head, rows, 4, "fit.tests()")
+
+
+def _null(hypothesis: str, modifier: str | None) -> str:
+    over = {"time": "time", "modifier": modifier, "joint": "both"}
+    return f"constant over {over[hypothesis]}" if hypothesis in over else "no effect"
+
+
+def coefficients_table(coefficients: pl.DataFrame) -> Html:
+    rows = (
+        (cause, term, text.hazard_ratio(log, *ends), text.number(log, 4), text.number(se, 4), text.p_value(p))
+        for cause, term, log, se, _, *ends, p in coefficients.iter_rows()
+    )
+    head = ("Cause", "Term", "Hazard ratio (95% CI)", "Log ratio", "se", "p")
+    return table("Fixed effects", head, rows, 2, "fit.coefficients()")
+
+
+def penalties_table(penalties: pl.DataFrame) -> Html:
+    rows = (
+        (cause, term, *("" if each is None else f"{each:.3g}" for each in strengths), f"{edf:.1f}")
+        for cause, term, *strengths, edf in penalties.iter_rows()
+    )
+    head = ("Cause", "Term", "Time penalty", "Modifier penalty", "Effective parameters")
+    return table("Smoothing", head, rows, 2, "fit.penalties()")
