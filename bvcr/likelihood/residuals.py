@@ -1,11 +1,14 @@
 """Residuals of a cohort's rows, in its sorted order, each times the row's weight."""
 
 from collections.abc import Iterator
+from copy import copy
+from functools import reduce
 
 import numpy as np
 
 from bvcr.data.design import LANES, Design, padded
 from bvcr.kernels.scores import add_design_rows, add_rows
+from bvcr.likelihood.derivatives import MeanSums, RowSums, assemble, block_sums
 from bvcr.likelihood.partial import PartialLikelihood
 from bvcr.likelihood.risk_sets import Block, Part, RiskSets
 from bvcr.likelihood.tiles import Tile, pad_columns
@@ -52,6 +55,21 @@ def schoenfeld(likelihood: PartialLikelihood, params: np.ndarray) -> Iterator[tu
 
     for block in likelihood.over_risk_sets(params, differences):
         yield from block
+
+
+def weighted_information(likelihood: PartialLikelihood, params: np.ndarray, factor: np.ndarray) -> np.ndarray:
+    """The information with each time's share multiplied by its positive factor. There must be events."""
+    effects = likelihood.spans.localize(params)
+
+    def sums(block: Block, run: Mapper) -> tuple[MeanSums, RowSums]:
+        scaled = copy(block)
+        scaled.weight = block.weight * factor[block.range]
+        return block_sums(scaled, effects, run)
+
+    means, rows = reduce(
+        lambda total, more: (total[0] + more[0], total[1] + more[1]), likelihood.over_blocks(sums)
+    )
+    return assemble(likelihood.spans, 0.0, np.zeros(len(params)), means, rows).information
 
 
 def event_design(block: Block, part: Part) -> np.ndarray:

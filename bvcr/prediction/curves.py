@@ -55,6 +55,11 @@ class Curves:
     def entries(self) -> Entries:
         return self.steps.entries()
 
+    @property
+    def derivative_values(self) -> int:
+        """How many values the derivatives of one row at one time take."""
+        return self.causes**2 * self.entries.table.shape[1]
+
     def chunks(self, population: Population, values_per_row: int) -> Iterator[slice]:
         by_work = max(CHUNK_STEPS // (self.steps.longest + 1), 16)
         by_size = CHUNK_VALUES // max(values_per_row, self.causes * self.steps.slots)

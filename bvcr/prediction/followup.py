@@ -1,15 +1,16 @@
 """Rows with their outcomes, as risk sets for the fitted effects."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
+from typing import Any
 
 import polars as pl
 
 from bvcr.data import roles
 from bvcr.data.clean import Columns
 from bvcr.data.coding import make_coding
-from bvcr.data.roles import Wanted
+from bvcr.data.roles import Role, Wanted
 from bvcr.data.survey import take_survey
 from bvcr.errors import DataError, counted
 from bvcr.estimation.fitted import Fitted, FittedCause
@@ -18,12 +19,19 @@ from bvcr.likelihood.risk_sets import OutOfRange
 from bvcr.likelihood.shard import Problem, Shard
 from bvcr.model import Model
 from bvcr.prediction.doubts import warn
-from bvcr.prediction.reading import fitted_strata, refuse_extrapolation
+from bvcr.prediction.reading import fitted_strata, read_rows, refuse_extrapolation
 from bvcr.runtime.threads import Mapper, thread_pool
 
 
-def followup_columns(model: Model, groups: Sequence[Wanted]) -> list[Wanted]:
-    return [*roles.outcome_columns(model), *roles.predictor_columns(model), *groups]
+def followup_columns(model: Model) -> list[Wanted]:
+    return roles.outcome_columns(model) + roles.predictor_columns(model)
+
+
+def read_as_fitted(fitted: Fitted, data: Any) -> pl.DataFrame:
+    """A tidy table whose usable rows are those that the fit would use. It needs no cluster column."""
+    model = fitted.model
+    cluster = [Wanted(model.cluster, Role.IDENTIFIER)] if model.cluster else []
+    return read_rows(fitted, data, followup_columns(model) + roles.stratum_columns(model), cluster)
 
 
 class FollowUp:
@@ -35,8 +43,8 @@ class FollowUp:
         survey = take_survey(frame, Columns.of(model, roles.outcome_columns(model)))
         coding = make_coding(survey, fitted.outcomes)
         if not pooled:
-            frame = frame.with_columns(stratum=fitted_strata(fitted, frame))
-            coding = replace(coding, strata=frame.select("stratum").unique().sort("stratum"))
+            fitted_strata(fitted, frame)  # refuses the others
+            coding = replace(coding, strata=fitted.strata)
         self.fitted, self.run = fitted, run
         self._shard = Shard(frame.drop("cluster", strict=False), coding, run)
         self.cohort = self._shard.cohort

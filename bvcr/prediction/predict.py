@@ -55,7 +55,7 @@ def _fill(
     population = Population(fitted, frame, run)
     curves = Curves(fitted, population.stratum, times[-1])
     place = frame["row"].to_numpy()[population.order]
-    width = curves.causes if quantile is None else curves.causes**2 * curves.entries.table.shape[1]
+    width = curves.causes if quantile is None else curves.derivative_values
 
     def fill_part(part: tuple[slice, slice]) -> bool:
         chunk, batch = part

@@ -29,8 +29,7 @@ def profile(fitted: Fitted, data: Any, by: str | Sequence[str] | None, level: fl
     if not names:
         raise ModelError("Name the column that holds the groups to profile, such as by='facility'.")
     labels = [Wanted(name, Role.IDENTIFIER) for name in names]
-    wanted = followup_columns(fitted.model, labels)
-    frame = complete_rows(read_rows(fitted, data, wanted), wanted)
+    frame = complete_rows(read_rows(fitted, data, followup_columns(fitted.model) + labels))
     warn_of_estimates(fitted, aliased=True)
     groups = frame.select(each.key for each in labels).unique().sort(pl.all())
     shown = {spare_name(each.column, COLUMNS): groups[each.key] for each in labels}

@@ -9,18 +9,24 @@ import polars as pl
 from bvcr.data.clean import Columns, number_line, refuse_impossible, refuse_rows, tidy, usable
 from bvcr.data.coding import stratum_codes
 from bvcr.data.layout import Axis
-from bvcr.data.read import collect, column_names, label_key, scan
+from bvcr.data.read import collect, column_names, scan
+from bvcr.data.read.part import name_key
 from bvcr.data.roles import Role, Wanted
 from bvcr.errors import DataError, listing
 from bvcr.estimation.fitted import Fitted
 from bvcr.prediction.doubts import warn
 
 
-def read_rows(fitted: Fitted, data: Any, wanted: Sequence[Wanted]) -> pl.DataFrame:
-    """A tidy table of all the rows, complete or not."""
-    if not wanted:
-        counted = scan(data, [Wanted(column_names(data)[0], Role.IDENTIFIER)]).frame
-        return collect(counted.with_row_index("row").select("row"))
+def read_rows(
+    fitted: Fitted, data: Any, wanted: Sequence[Wanted], optional: Sequence[Wanted] = ()
+) -> pl.DataFrame:
+    """A tidy table of all the rows, complete or not, with those `optional` columns that the data have."""
+    if optional or not wanted:
+        data = data.read_all() if hasattr(type(data), "read_all") else data  # an Arrow stream opens only once
+        names = column_names(data)
+        wanted = [*wanted, *(each for each in optional if name_key(each.column) in map(name_key, names))]
+        if not wanted:
+            return _row_numbers(data, names)
     columns = Columns.of(fitted.model, wanted)
     # What was categorical stays so, even if these few rows look like numbers or flags.
     levels = fitted.causes[0].estimate.design.levels
@@ -32,19 +38,20 @@ def read_rows(fitted: Fitted, data: Any, wanted: Sequence[Wanted]) -> pl.DataFra
     return frame
 
 
-def if_present(data: Any, column: str | None, role: Role) -> list[Wanted]:
-    """The column, if the model names one and the data have it."""
-    if column and label_key(column) in map(label_key, column_names(data)):
-        return [Wanted(column, role)]
-    return []
+def _row_numbers(data: Any, names: list[str]) -> pl.DataFrame:
+    """For a model that needs nothing of a row."""
+    if not names:
+        raise DataError("The data have no columns.")
+    return collect(scan(data, [Wanted(names[0], Role.IDENTIFIER)]).frame.with_row_index("row").select("row"))
 
 
-def complete_rows(frame: pl.DataFrame, wanted: Sequence[Wanted]) -> pl.DataFrame:
+def complete_rows(frame: pl.DataFrame) -> pl.DataFrame:
     """The usable rows, for a result that has no place to show which were left out."""
     kept = usable(frame)
     if kept.height == frame.height > 0:
         return kept
-    causes = [f"missing {each.column!r}" for each in wanted if frame[each.key].has_nulls()]
+    keys = [column.name for column in frame if ":" in column.name and column.has_nulls()]
+    causes = [f"missing {key.partition(':')[2]!r}" for key in keys]
     if "weight" in frame.columns and (frame["weight"] == 0).any():
         causes.append("weight of zero")
     reason = ", ".join(dict.fromkeys(causes))

@@ -1,0 +1,118 @@
+"""Grambsch and Therneau's score test of proportional hazards, as R's `cox.zph` computes it.
+
+It tests θ = 0 where a term's effect is β + θ·g(t). All of the model's parameters are nuisance.
+"""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from bvcr.data.cohort import Cohort
+from bvcr.errors import ModelError
+from bvcr.estimation.estimate import Estimate
+from bvcr.estimation.fitted import Fitted
+from bvcr.inference.intervals import chi_square_tail
+from bvcr.likelihood.partial import PartialLikelihood
+from bvcr.likelihood.residuals import schoenfeld, weighted_information
+from bvcr.model.arguments import one_of
+from bvcr.prediction.doubts import warn_of_estimates
+from bvcr.prediction.followup import following, read_as_fitted
+from bvcr.prediction.reading import complete_rows
+from bvcr.prediction.tables import cause_column
+
+EXPLAINED = 1e-9  # with less than this share of its information left, a direction is in the model already
+
+
+def proportional_hazards(fitted: Fitted, data: Any, transform: str) -> pl.DataFrame:
+    one_of(transform, "transform", ("km", "rank", "identity", "log"))
+    frame = complete_rows(read_as_fitted(fitted, data))
+    warn_of_estimates(fitted, aliased=False)
+    positions, lines = [], []
+    with following(fitted, frame) as rows:
+        for position, each in enumerate(fitted.causes):
+            for line in _tests(rows.likelihood(each), each.estimate, transform):
+                positions.append(position)
+                lines.append(line)
+    table = pl.DataFrame(lines, schema={"term": str, "statistic": float, "df": int, "p": float}, orient="row")
+    return table.insert_column(0, cause_column(fitted, np.array(positions, dtype=int)))
+
+
+def _tests(
+    likelihood: PartialLikelihood, fit: Estimate, transform: str
+) -> Iterator[tuple[str, float | None, int, float | None]]:
+    groups = _groups(fit)
+    g = _transformed(likelihood, transform)
+    if not groups or not len(g) or g.min() == g.max():
+        yield from ((name, None, 0, None) for name in groups)
+        return
+    # Shifting and scaling g leave the test as it is, and the weighted information needs it positive.
+    score, variance, whole = _efficient_score(likelihood, fit, 0.25 + (g - g.min()) / np.ptp(g))
+    for name, own in groups.items():
+        own = own[whole[own] > 0]
+        unit = np.sqrt(whole[own])
+        values, vectors = np.linalg.eigh(variance[np.ix_(own, own)] / np.outer(unit, unit))
+        left = values > EXPLAINED
+        statistic, df = (
+            float(((score[own] / unit @ vectors[:, left]) ** 2 / values[left]).sum()),
+            int(left.sum()),
+        )
+        yield (name, statistic, df, float(chi_square_tail(statistic, df))) if df else (name, None, 0, None)
+
+
+def _groups(fit: Estimate) -> dict[str, np.ndarray]:
+    """The parameters that the data determine of each fixed or smooth term, a column's levels together."""
+    groups: dict[str, list[int]] = {}
+    known = fit.determined_params()
+    for term in fit.design.terms:
+        if term.kind != "varying":
+            own = fit.design.slices[term.name]
+            members = groups.setdefault(term.column if term.kind == "fixed" else term.name, [])
+            members += [at for at in range(own.start, own.stop) if known[at]]
+    return {name: np.array(members, dtype=int) for name, members in groups.items()}
+
+
+def _efficient_score(
+    likelihood: PartialLikelihood, fit: Estimate, g: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """θ's score and its variance, less what the parameters account for; and that variance's diagonal before."""
+    plain, weighted = np.zeros((2, fit.design.size))
+    for events, differences in schoenfeld(likelihood, fit.params):
+        weights = likelihood.cohort.weights(events)
+        plain += weights @ differences
+        weighted += weights * g[likelihood.timeline.high[events] - 1] @ differences
+    information, cross, square = (
+        weighted_information(likelihood, fit.params, g**power) for power in range(3)
+    )
+    # (H + Q)⁻¹ for these rows, from the fit's. It is solved in units of η, in which it is well scaled.
+    units = np.outer(fit.design.scale, fit.design.scale)
+    inverse, change = fit.inverse * units, (information - fit.information) / units
+    inverse = np.linalg.lstsq(np.eye(len(units)) + inverse @ change, inverse, rcond=1e-10)[0] / units
+    regression = cross @ inverse
+    return weighted - regression @ (plain - fit.score), square - regression @ cross, square.diagonal()
+
+
+def _transformed(likelihood: PartialLikelihood, transform: str) -> np.ndarray:
+    """g at the likelihood's times."""
+    cohort, timeline = likelihood.cohort, likelihood.timeline
+    if transform == "km":
+        return _kaplan_meier_before(cohort, timeline.event, timeline.time)
+    if transform == "rank":
+        exits = np.sort(cohort.time)
+        return (np.searchsorted(exits, timeline.time) + np.searchsorted(exits, timeline.time, "right")) / 2
+    if transform == "identity":
+        return timeline.time
+    if (timeline.time == 0).any():
+        raise ModelError(
+            "Some events are at time 0, which has no logarithm. Use the transform 'km' or 'rank'."
+        )
+    return np.log(timeline.time)
+
+
+def _kaplan_meier_before(cohort: Cohort, event: np.ndarray, times: np.ndarray) -> np.ndarray:
+    """One less the unweighted estimate from all strata together, just before these event times."""
+    distinct, events = np.unique(cohort.time[event], return_counts=True)
+    entered = len(cohort) if cohort.entry is None else np.searchsorted(np.sort(cohort.entry), distinct)
+    at_risk = entered - np.searchsorted(np.sort(cohort.time), distinct)
+    return 1 - np.cumprod(np.append(1, 1 - events / at_risk))[np.searchsorted(distinct, times)]
