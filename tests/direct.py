@@ -88,3 +88,13 @@ class Direct:
                 jump = self.weight[rows] * tied / len(steps) - weight * share
                 score[rows] += jump[:, None] * (design - share @ design)
         return martingale, score
+
+
+def differences(term):
+    """First differences of the control points along time and along the modifier."""
+    across, along = (np.eye(size) for size in term.shape)
+    return np.kron(across, np.diff(along, axis=0)), np.kron(np.diff(across, axis=0), along)
+
+
+def roughness(term):
+    return [contrasts.T @ contrasts for contrasts in differences(term)]
