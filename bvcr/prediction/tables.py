@@ -1,6 +1,6 @@
 """What the result tables share: their size, their times and their names."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sized
 from typing import Any
 
 import numpy as np
@@ -14,7 +14,9 @@ from bvcr.model.arguments import as_tuple, is_number
 
 def asked_times(fitted: Fitted, times: Any) -> np.ndarray:
     """The distinct times, sorted."""
-    if hasattr(times, "__len__") and np.ndim(times) and len(times) > limits.GRID_POINTS:
+    if isinstance(times, np.ndarray):
+        times = times.ravel()
+    if isinstance(times, Sized) and len(times) > limits.GRID_POINTS:
         raise ModelError(f"times has {len(times):,} points; the limit is {limits.GRID_POINTS:,}.")
     points, last = as_tuple(times), fitted.data.last_time
     if not points:
