@@ -24,7 +24,7 @@ from bvcr.runtime.atomic import replacing_together
 NOT_CONVERGED = 3
 TABLES = ("coefficients.csv", "surfaces.csv", "tests.csv", "statistics.csv", "penalties.csv", "tuning.csv")
 SAVED, REPORT = "fit.bvcr", "report.html"
-_REPORT_SIGN = b'<meta name="generator" content="bvcr'
+_REPORT_SIGN = b"<title>Cause-specific Cox model</title><style>"  # near the top of every report
 
 
 def run(arguments: Namespace) -> int:

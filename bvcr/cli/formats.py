@@ -13,7 +13,7 @@ Writer = Callable[[Iterable[pl.DataFrame], IO[bytes]], None]
 
 CSV_ROWS = 100_000  # that are turned into text at a time
 # A spreadsheet may split a line at a semicolon or a tab, whatever the quotes, so a formula can start there too.
-_FORMULA = r"(^|[;\t\r\n])(\s*[=+\-@＝＋－＠])"
+_FORMULA = r"(^|[;\t\r\n])([^\S\t\r\n]*[=+\-@＝＋－＠])"
 _NEGATIVE_NUMBER = r"^-[0-9]+(\.[0-9]+)?([eE][+-]?[0-9]+)?$"
 
 
@@ -47,7 +47,8 @@ def _csv_rows(table: pl.DataFrame) -> bytes:
 
 def _defused(column: pl.Series) -> pl.Series:
     text = column.cast(pl.String)
-    return text.zip_with(text.str.contains(_NEGATIVE_NUMBER), text.str.replace_all(_FORMULA, "${1}'${2}"))
+    safe = text.str.replace_all(_FORMULA, "${1}'${2}").str.replace(r"^[\t\r\n]", "'${0}")
+    return text.zip_with(text.str.contains(_NEGATIVE_NUMBER), safe)
 
 
 def _write_parquet(pieces: Iterable[pl.DataFrame], file: IO[bytes]) -> None:

@@ -158,9 +158,9 @@ def _blank(table: pl.DataFrame, causes: list[Any], *columns: str) -> pl.DataFram
 
 
 def _mask_note(note: str, counts: Counts | None, least: int) -> str:
-    if re.match(r"Dropped \S+ of \S+ rows with missing values", note):
+    if re.match(r"Dropped \S+ of \S+ rows", note):
         if counts is None:
-            return f"Dropped {MASK} rows with missing values."
+            return re.sub(r"(?<= )\d+(,\d{3})*\b", MASK, note)
         by_column = ", ".join(f"{column}: {show_count(count)}" for column, count in counts.missing.items())
         dropped = f"{show_count(counts.incomplete)} of {show_count(counts.rows_read)}"
         return f"Dropped {dropped} rows with missing values ({by_column})."
@@ -169,7 +169,7 @@ def _mask_note(note: str, counts: Counts | None, least: int) -> str:
 
     def hide(found: re.Match[str]) -> str:
         count = int(found[1].replace(",", ""))
-        return found[0] if _shown(count, least) is not None else MASK + (" rows" if found[2] else "")
+        return found[0] if _shown(count, least) is not None else MASK + (f" {found[2]}s" if found[2] else "")
 
     note = re.sub(r"(?<=few clusters \()([\d,]+)()", hide, note)
-    return re.sub(r"(?<![\w.,])(\d[\d,]*)( rows?\b)", hide, note)
+    return re.sub(r"(?<![\w.,])(\d[\d,]*) (row|event)s?\b", hide, note)

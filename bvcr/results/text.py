@@ -51,7 +51,8 @@ def paragraph(text: str, first: str = "", hanging: int | None = None) -> list[st
     text = printable(text)
     # The wrapper counts characters, so each wide one is followed by a filler while it works.
     padded = "".join(each + "\0" * (_width(each) - 1) for each in text)
-    lines = textwrap.wrap(padded, WIDTH, initial_indent=first, subsequent_indent=rest, break_on_hyphens=False)
+    width = WIDTH - (padded != text)  # a break may part a character from its filler
+    lines = textwrap.wrap(padded, width, initial_indent=first, subsequent_indent=rest, break_on_hyphens=False)
     return [line.replace("\0", "") for line in lines]
 
 
