@@ -39,7 +39,7 @@ def test_an_event_at_time_zero_counts():
 
 @pytest.mark.parametrize("entry", [5.0, 5 - 1e-15])
 def test_a_row_entering_at_five_is_not_at_risk_at_five(entry):
-    assert null_loglik(entry=[0, 0, entry], time=[5.0, 9, 9], event=[1, 0, 0]) == pytest.approx(-np.log(2))
+    assert null_loglik(entry=[0.0, 0, entry], time=[5.0, 9, 9], event=[1, 0, 0]) == pytest.approx(-np.log(2))
 
 
 def test_an_overshooting_step_does_not_overflow():

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
@@ -38,9 +39,8 @@ def make_grid(settings: CrossValidation, design: Design, rows: int) -> Sequence[
 
 
 def cross_validate(estimator: Estimator, settings: CrossValidation) -> Estimate:
-    design = estimator.backend.layout.design()
-    search = _Search(estimator, estimator.problem(design), make_grid(settings, design, estimator.rows))
-    criteria = search.generalized() if settings.method == "gcv" else search.held_out(settings)
+    search = GridSearch(estimator, settings)
+    design, criteria = search.problem.design, search.criteria(settings.method)
     criteria = np.where(np.isfinite(criteria), criteria, np.inf)
     if np.isinf(criteria).all():
         raise DataError(f"The {settings.method} criterion is infinite for every penalty. Try stronger ones.")
@@ -69,9 +69,11 @@ def _edge_notes(grid: Sequence[Penalty], best: Penalty, axes: list[str]) -> Iter
             )
 
 
-class _Search:
-    def __init__(self, estimator: Estimator, problem: Problem, grid: Sequence[Penalty]) -> None:
-        self.estimator, self.backend, self.problem, self.grid = estimator, estimator.backend, problem, grid
+class GridSearch:
+    def __init__(self, estimator: Estimator, settings: CrossValidation) -> None:
+        self.estimator, self.backend, self.settings = estimator, estimator.backend, settings
+        self.problem = estimator.problem(self.backend.layout.design())
+        self.grid = make_grid(settings, self.problem.design, estimator.rows)
         self.failures = 0
 
     def _path(self, problem: Problem) -> Iterator[tuple[int, Objective, Solution, np.ndarray]]:
@@ -98,34 +100,41 @@ class _Search:
             self.estimator.progress.finish_fit()
             yield index, objective, solution, free
 
-    def generalized(self) -> np.ndarray:
+    def _generalized(self) -> np.ndarray:
         criteria, rows = np.empty(len(self.grid)), self.estimator.rows
         for index, objective, solution, free in self._path(self.problem):
             edf = (invert(objective, solution, free)[0] * solution.state.information).sum()
             criteria[index] = -solution.state.loglik / (rows * (1 - edf / rows) ** 2)
         return criteria
 
-    def held_out(self, settings: CrossValidation) -> np.ndarray:
-        problem, total, folds = self.problem, self.backend.total, self._folds(settings)
-        params = np.empty((len(self.grid), folds.count, problem.design.size))
-        training = np.zeros(len(self.grid))
-        for fold in range(folds.count):
-            for index, objective, solution, _ in self._path(problem.without(folds, fold)):
-                params[index, fold] = objective.coordinates.basis @ solution.state.point
-                training[index] += solution.state.loglik
-        each_fold = list(enumerate(params.swapaxes(0, 1)))
-        if settings.method == "fc":
-            return -2 * np.sum(
-                [total(tasks.logliks, problem.within(folds, f), own) for f, own in each_fold], axis=0
-            )
-        if settings.method == "cfc":
+    def criteria(self, method: str) -> np.ndarray:
+        """For each penalty of the grid. The methods with folds share their fits."""
+        if method == "gcv":
+            return self._generalized()
+        problem, total = self.problem, self.backend.total
+        fits, training = self._fold_fits
+        each_fold = list(enumerate(fits.params.swapaxes(0, 1)))
+        if method == "fc":
+            logliks = [total(tasks.logliks, problem.within(fits.folds, fold), own) for fold, own in each_fold]
+            return -2 * np.sum(logliks, axis=0)
+        if method == "cfc":
             return -2 * (
                 np.sum([total(tasks.logliks, problem, own) for _, own in each_fold], axis=0) - training
             )
-        fits = held_out.FoldFits(folds, params, self.backend.layout.reference_slots(problem.design))
-        if settings.method == "uc":
+        if method == "uc":
             return -2 * total(held_out.pooled_loglik, problem, fits)
         return total(held_out.deviance, problem, fits, self._baseline_params())
+
+    @cached_property
+    def _fold_fits(self) -> tuple[held_out.FoldFits, np.ndarray]:
+        """The fits without each fold, and for each penalty the sum of their own ℓ."""
+        design, folds = self.problem.design, self._folds(self.settings)
+        params, training = np.empty((len(self.grid), folds.count, design.size)), np.zeros(len(self.grid))
+        for fold in range(folds.count):
+            for index, objective, solution, _ in self._path(self.problem.without(folds, fold)):
+                params[index, fold] = objective.coordinates.basis @ solution.state.point
+                training[index] += solution.state.loglik
+        return held_out.FoldFits(folds, params, self.backend.layout.reference_slots(design)), training
 
     def _folds(self, settings: CrossValidation) -> Folds:
         if isinstance(settings.folds, str):

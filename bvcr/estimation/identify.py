@@ -20,14 +20,19 @@ class Aliasing:
 
 
 def find_aliased(objective: Objective, curvature: np.ndarray) -> Aliasing:
-    matrix = objective.null.information + np.diag(curvature)
-    factor, free = _cholesky_skipping(matrix, ALIASED * objective.magnitude)
+    information, least_pivots = objective.null.information, ALIASED * objective.magnitude
+    sizes = [term.size for term in objective.coordinates.design.terms]
+    term, matrix = np.repeat(np.arange(len(sizes)), sizes), information + np.diag(curvature)
+    factor, free = _cholesky_skipping(matrix, least_pivots)
+    if not free.all() and curvature.any():
+        # A penalty would share one effect between a term and its copy, so leave all of the copy out.
+        informed = _cholesky_skipping(information, least_pivots)[1]
+        copies = np.isin(term, term[~free]) & ~np.isin(term, term[informed])
+        factor, free = _cholesky_skipping(matrix, np.where(copies, np.inf, least_pivots))
     directions = np.zeros((len(free), np.count_nonzero(~free)))
     if not free.all():
         directions[free] = -solve_triangular(factor[np.ix_(free, free)].T, factor[np.ix_(~free, free)].T)
         directions[~free] = np.eye(directions.shape[1])
-        design = objective.coordinates.design
-        term = np.repeat(np.arange(len(design.terms)), [term.size for term in design.terms])
         directions *= term[:, None] == term[~free]
     return Aliasing(free, directions)
 

@@ -23,7 +23,7 @@ def as_dates(frame: pl.LazyFrame, each: Wanted, source: Source) -> pl.Expr | Non
     if source.date_columns is not None and not named:
         return None
     numbers = pl.col(each.key).cast(pl.Float64).fill_nan(None)
-    sample = frame.select(each.key).drop_nulls().head(SAMPLE_ROWS).collect()
+    sample = frame.select(numbers).drop_nulls().head(SAMPLE_ROWS).collect()
     if not source.date_format and not named and not sample[each.key].is_between(19_000_101, 21_001_231).any():
         return None
     given = source.date_format or "ymd"
