@@ -167,13 +167,17 @@ def test_incidence_of_rows_and_of_settings(fit, stays):
 def test_funnel_limits_part_the_groups_as_their_p_values_do(fit, stays):
     ax = render(fit.plot(kind="funnel", data=stays, by="facility", cause="readmission", ax=blank()))
     table = fit.profile(stays, "facility").filter(cause="readmission")
-    inside, outside, _, _, upper, lower = (line.get_xydata() for line in ax.lines[:6])
-    np.testing.assert_allclose(outside, table.filter(pl.col("p") < 0.05).select("expected", "ratio"))
+    _, inside, pinned, outside, _, _, upper, lower = (line.get_xydata() for line in ax.lines[:8])
+    flagged = table.filter(pl.col("p") < 0.05)
+    assert len(pinned) + len(outside) == flagged.height
+    np.testing.assert_allclose(
+        outside, flagged.filter(pl.col("ratio") <= ax.get_ylim()[1]).select("expected", "ratio")
+    )
     for (expected, ratio), beyond in ((inside.T, False), (outside.T, True)):
         low = np.interp(expected, *lower.T, left=-1)
         assert (((ratio > np.interp(expected, *upper.T)) | (ratio < low)) == beyond).mean() > 0.99
     masked = fit.plot(kind="funnel", data=stays, by="facility", cause="readmission", min_cell=11, ax=blank())
-    observed = np.vstack([line.get_xydata() for line in masked.lines[:2]]).prod(axis=1).round()
+    observed = np.vstack([line.get_xydata() for line in masked.lines[1:4:2]]).prod(axis=1).round()
     assert len(observed) and not ((observed > 0) & (observed < 11)).any()
 
 

@@ -48,7 +48,7 @@ def hazards(
         rows = rows.with_columns(entry=-1.0)  # day 0 is then a day at risk like any other
     first = np.floor(rows["entry"].to_numpy().min() / width)
     edges = width * np.arange(first, max(np.ceil(time.max() / width - 1e-9), first + 1) + 1)
-    x = edges[1:] - (0 if daily else width / 2)
+    x = edges[1:] if daily else (edges[:-1] + edges[1:].clip(max=time.max())) / 2
     ax = _draw(rows, partial(by_follow_up, edges=edges), x, False, by, level, ax)
     annotate(ax, f"Unadjusted hazard of {outcome_name(sample.cause)}", time_name(model), _unit(level))
     return ax

@@ -43,9 +43,8 @@ def forest(subject: Subject, ax: Any, options: Options) -> Any:
     ax.tick_params(axis="y", length=0)
     ax.grid(axis="y", color="0.92")
     ax.set_axisbelow(True)
-    annotate(
-        ax, f"Fixed effects on {subject.outcome}", f"{scale.label}, {100 * options.level:g}% interval", ""
-    )
+    title = f"Fixed effects on {fitting(subject.outcome, 22)}"  # the labels leave it little room
+    annotate(ax, title, f"{scale.label}, {100 * options.level:g}% interval", "")
     return ax
 
 

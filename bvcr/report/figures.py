@@ -9,6 +9,7 @@ from typing import Any
 
 from matplotlib import style
 from matplotlib.figure import Figure
+from matplotlib.layout_engine import ConstrainedLayoutEngine
 
 from bvcr.errors import counted
 from bvcr.estimation.fitted import Fitted, FittedCause
@@ -74,8 +75,10 @@ def _figure(fitted: Fitted, wish: Wish) -> Html:
     image = io.BytesIO()
     with style.context(["default", SETTINGS]), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing from")
-        figure = Figure(wish.size, layout="constrained")
+        figure = Figure(wish.size, layout=(layout := ConstrainedLayoutEngine()))
         plot(fitted, wish.term, wish.kind, wish.cause, figure.add_subplot(), **options)
+        layout.execute(figure)
+        figure.set_layout_engine(None)  # or saving would draw everything twice
         figure.savefig(image, format="svg", metadata={"Date": None})
     modifier = wish.term and fitted.causes[0].estimate.design.term(wish.term).modifier
     caption = CAPTIONS[wish.kind].format(term=f"The effect of {wish.term}", modifier=modifier)
