@@ -245,7 +245,7 @@ def test_check_describes_the_data(run):
     text = " ".join(run("check data.csv --model model.toml").out.split())
     events, levels = (dict(TABLE[column].value_counts().rows()) for column in ("event", "group"))
     assert f"Events 1: {events[1]}; 2: {events[2]} Censored {events[0]}" in text
-    assert f"group: reference a ({levels['a']}); b ({levels['b']})" in text
+    assert f"group: a ({levels['a']}), the reference; b ({levels['b']})" in text
     assert f"{TABLE['day'].min()} to {TABLE['day'].max()}" in text
     assert "Parameters 17 for each" in text and "Expected memory" in text
 

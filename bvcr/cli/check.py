@@ -85,4 +85,4 @@ def _levels(layout: Layout, masking: bool) -> Iterator[tuple[str, str]]:
     for each in roles.predictor_columns(layout.model):
         if levels := layout.levels.get(each.key):
             shown = [str(level) if masking else f"{level} ({count:,})" for level, count in levels.items()]
-            yield each.column, f"reference {'; '.join(shown)}"
+            yield each.column, "; ".join([f"{shown[0]}, the reference", *shown[1:]])
