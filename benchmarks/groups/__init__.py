@@ -1,3 +1,14 @@
 """One module a group. Each has `run(full: bool) -> Iterator[Figure]` and is listed here, in running order."""
 
-GROUPS = ["speed", "expansion", "scaling", "threads", "shapes", "tuning", "outputs", "startup"]
+GROUPS = [
+    "speed",
+    "expansion",
+    "scaling",
+    "threads",
+    "shapes",
+    "tuning",
+    "outputs",
+    "startup",
+    "streamed",
+    "cluster",
+]

@@ -58,7 +58,8 @@ class Budget:
             return True
         layout.note(
             f"The baseline's risk-set means would take about {show_size(needed)}, too much for "
-            f"{show_size(self.total)} of memory, so they were not kept. Predictions have no intervals."
+            f"{show_size(self.total)} of memory, and were not kept. So standardize and "
+            "the standard errors of predict are not available."
         )
         return False
 

@@ -14,7 +14,7 @@ import polars as pl
 from bvcr.backends.base import Backend, Result
 from bvcr.backends.budget import Budget, refuse_large_stratum, row_bytes, show_size
 from bvcr.backends.chunks import Stretch, refuse_all_impossible
-from bvcr.backends.partition import Partition, ScoreProducts, bucket_products, score_parcels
+from bvcr.backends.partition import Partition, ScoreProducts, bucket_products, position, score_parcels
 from bvcr.backends.portions import Portion, divide
 from bvcr.backends.scheduler import Future, Scheduler, connect, inbox, open_scheduler, outbox
 from bvcr.data.clean import Columns
@@ -137,7 +137,7 @@ def _visit(resident: _Resident, task: Callable[..., Result], *arguments: Any) ->
 
 
 def _send_scores(shard: Shard, problem: Problem, params: np.ndarray, buckets: int) -> Any:
-    return outbox(int(shard.cohort.stratum[0]), score_parcels(shard, problem, params, buckets))
+    return outbox(position(shard), score_parcels(shard, problem, params, buckets))
 
 
 def _receive_scores(table: Any, size: int) -> ScoreProducts:

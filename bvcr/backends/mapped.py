@@ -7,7 +7,8 @@ stored buffer, and an array that came from a file is not written again.
 import io
 import mmap
 import pickle
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
 from itertools import count
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -40,16 +41,17 @@ class MappedValue:
         self._mapped: dict[Path, np.ndarray] = {}
         self.save(value)
 
-    def load(self) -> Any:
-        """The files stay mapped until `release` is called and the value is dropped."""
+    @contextmanager
+    def opened(self) -> Iterator[Any]:
+        """The value. Its files are unmapped once this is left and the value is dropped."""
         self._mapped = {path: _map(path) for path in self._files()}
         unpickler = _Unpickler(io.BytesIO(self._skeleton))
         unpickler.shared = self._shared
         unpickler.buffers = [(self._mapped[path], start) for path, start in self._buffers]
-        return unpickler.load()
-
-    def release(self) -> None:
-        self._mapped = {}
+        try:
+            yield unpickler.load()
+        finally:
+            self._mapped = {}
 
     def save(self, value: Any) -> None:
         """Replace the value, and remove the files that it no longer needs."""
@@ -63,7 +65,8 @@ class MappedValue:
         before = self._files()
         self._skeleton, self._buffers = skeleton.getvalue(), [places[id(owner)] for owner in pickler.owners]
         for path in before - self._files():
-            path.unlink()
+            with suppress(PermissionError):  # Windows keeps a mapped file; it goes with the folder
+                path.unlink()
 
     def _files(self) -> set[Path]:
         return {path for path, _ in self._buffers}

@@ -16,10 +16,12 @@ from bvcr.backends.chunks import Stretch
 from bvcr.data.clean import usable
 from bvcr.data.coding import Coding, stratum_codes
 from bvcr.data.layout import Layout
+from bvcr.data.roles import stratum_columns
 from bvcr.errors import DataError
 from bvcr.kernels.scores import add_rows
 from bvcr.likelihood import tasks
 from bvcr.likelihood.shard import Problem, Shard
+from bvcr.runtime.threads import Mapper
 
 Parcel = tuple[int, bytes]
 
@@ -45,15 +47,17 @@ class Partition:
     def __len__(self) -> int:
         return len(self.rows)
 
-    def parcels(self, stretch: Stretch) -> Iterator[Parcel]:
-        """The usable rows, in their order."""
+    def parcels(self, stretch: Stretch, run: Mapper = map) -> Iterator[Parcel]:
+        """The usable rows, in their order, without the columns that have a copy under a working name."""
+        copied = {each.key for each in stretch.columns.working_names().values()}
+        copied -= {each.key for each in stratum_columns(stretch.columns.model)}
         for chunk in map(usable, stretch.chunks()):
             codes = stratum_codes(chunk, self.coding.strata)
             if codes.has_nulls():
                 raise DataError(_CHANGED)
-            chunk = chunk.with_columns(shard=self.shard_of[codes.to_numpy()])
-            for (shard,), rows in chunk.partition_by("shard", include_key=False, as_dict=True).items():
-                yield shard, _pack(rows)
+            chunk = chunk.drop(copied).rechunk().with_columns(shard=self.shard_of[codes.to_numpy()])
+            parts = chunk.partition_by("shard", include_key=False, as_dict=True)
+            yield from zip((shard for (shard,) in parts), run(_pack, parts.values()), strict=True)
 
     def gather(self, shard: int, contents: Iterable[bytes]) -> pl.DataFrame:
         """A shard's rows, from its parcels in their order."""
@@ -72,6 +76,11 @@ class ScoreProducts:
 
     def __add__(self, other: "ScoreProducts") -> "ScoreProducts":
         return ScoreProducts(self.matrix + other.matrix, self.clusters + other.clusters)
+
+
+def position(shard: Shard) -> int:
+    """A number that puts shards in their order."""
+    return int(shard.cohort.stratum[0])
 
 
 def score_parcels(shard: Shard, problem: Problem, params: np.ndarray, buckets: int) -> Iterator[Parcel]:

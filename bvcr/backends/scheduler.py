@@ -48,7 +48,7 @@ def connect(address: str) -> Iterator[Any]:
     except OSError as error:
         raise ConnectionError(
             f"Cannot reach a Dask scheduler at {address} within {CONNECT_SECONDS} seconds. "
-            "Check the address, and that the scheduler is running."
+            "Check the address, and that the scheduler is running"
         ) from error
     with client:
         yield client
@@ -82,7 +82,7 @@ class Scheduler:
             if time.monotonic() > deadline:
                 raise ConnectionError(
                     f"The Dask cluster has had no workers for {PATIENCE_SECONDS:g} seconds. "
-                    "Start some, or see in their logs why they stopped."
+                    "Start some, or see in their logs why they stopped"
                 )
             time.sleep(POLL_SECONDS)
 
@@ -136,7 +136,7 @@ class Scheduler:
         if error:
             raise ChildProcessError(
                 f"A task failed on the Dask cluster: {type(error).__name__}: {error}. Every worker needs "
-                "this version of bvcr, the data's files at the same paths, and enough memory."
+                "this version of bvcr, the data's files at the same paths, and enough memory"
             ) from error
         return True
 
@@ -145,7 +145,7 @@ class Scheduler:
         import dask
 
         lost = ConnectionError(
-            "The connection to the Dask scheduler is closed or lost. Connect and fit again."
+            "The connection to the Dask scheduler is closed or lost. Connect and fit again"
         )
         if self._client.status != "running":
             raise lost

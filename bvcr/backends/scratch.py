@@ -2,6 +2,7 @@
 
 import os
 import tempfile
+import threading
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
@@ -10,7 +11,7 @@ from typing import BinaryIO
 
 from bvcr.errors import ModelError
 
-_ADVICE = "Choose another folder with scratch=… or --scratch."
+_ADVICE = "Choose another folder with scratch=… or --scratch"
 
 
 def check_scratch(parent: object) -> None:
@@ -52,23 +53,27 @@ def _writing(place: Path) -> Iterator[None]:
 
 
 class Bins:
-    """Parcels sorted into one file for each destination."""
+    """Parcels sorted into one file for each destination. Several threads may add to them at once."""
 
-    def __init__(self, folder: Path, name: str, parcels: Iterable[tuple[int, bytes]]) -> None:
-        self._stem = folder / name
-        self._lengths: defaultdict[int, list[int]] = defaultdict(list)
+    def __init__(self, stem: Path) -> None:
+        self._stem, self._lock = stem, threading.Lock()
+        self._parcels: defaultdict[int, list[tuple[int, int, int]]] = defaultdict(list)
+
+    def add(self, sender: int, parcels: Iterable[tuple[int, bytes]]) -> None:
         for destination, content in parcels:
-            with append_to(self._path(destination)) as file:
-                self._lengths[destination].append(file.write(content))
+            with self._lock, append_to(self._path(destination)) as file:
+                self._parcels[destination].append((sender, file.tell(), file.write(content)))
+
+    def contents(self, destination: int) -> Iterator[bytes]:
+        """In the order of the senders, however their threads took turns."""
+        for _, start, length in sorted(self._parcels.get(destination, [])):
+            with self._path(destination).open("rb") as file:
+                file.seek(start)
+                yield file.read(length)
+
+    def remove(self) -> None:
+        for destination in self._parcels:
+            self._path(destination).unlink()
 
     def _path(self, destination: int) -> Path:
         return self._stem.with_suffix(f".{destination}.arrows")
-
-    def contents(self, destination: int) -> Iterator[bytes]:
-        if destination in self._lengths:
-            with self._path(destination).open("rb") as file:
-                yield from map(file.read, self._lengths[destination])
-
-    def remove(self) -> None:
-        for destination in self._lengths:
-            self._path(destination).unlink()

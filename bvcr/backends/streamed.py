@@ -1,21 +1,21 @@
-"""Shards in scratch files, of which one at a time is in memory."""
+"""Shards in scratch files, of which only a few at a time are in memory."""
 
 from collections.abc import Callable, Iterator
 from copy import deepcopy
 from functools import reduce
-from itertools import chain
 from math import ceil
 from operator import add
 from pathlib import Path
+from threading import Semaphore
 from typing import Any
 
 import numpy as np
 
 from bvcr.backends.base import Backend, Result
-from bvcr.backends.budget import Budget, refuse_large_stratum, row_bytes, show_size
+from bvcr.backends.budget import Budget, refuse_large_stratum, row_bytes, show_size, stratum_sizes
 from bvcr.backends.chunks import Stretch, refuse_all_impossible
 from bvcr.backends.mapped import MappedValue
-from bvcr.backends.partition import Partition, bucket_products, score_parcels
+from bvcr.backends.partition import Partition, bucket_products, position, score_parcels
 from bvcr.backends.scratch import Bins
 from bvcr.data.clean import Columns
 from bvcr.data.design import padded
@@ -24,13 +24,12 @@ from bvcr.data.read import Table
 from bvcr.data.survey import Survey
 from bvcr.errors import DataError
 from bvcr.likelihood.shard import Problem, Shard
-from bvcr.runtime.threads import Mapper
+from bvcr.runtime.threads import Mapper, usable_cores
 
-SHARD_SHARE = (
-    0.25  # of the room, for a shard or a bucket; the rest is for baselines and the allocators' slack
-)
-STRATUM_SHARE = 0.75  # for a stratum that is a shard by itself
-SHARD_ROWS = 1_000_000  # larger shards are no faster
+SHARDS_SHARE = 0.35  # of the room, for the shards in use; uneven strata can double it
+STRATUM_SHARE = 0.75  # for a stratum that is a shard by itself; the rest is for the baselines
+FEWEST_ROWS = 100_000  # shards are not made smaller than this for the sake of more threads
+MOST_ROWS = 1_000_000
 SMALLEST_BUCKET = 30e6  # bytes; smaller ones would only multiply the parcels
 
 
@@ -45,46 +44,46 @@ def survey_in_chunks(table: Table, columns: Columns) -> Survey:
 
 
 class Streamed(Backend):
+    """Each thread takes a shard of its own, if several fit. Otherwise the threads share one at a time."""
+
     def __init__(self, table: Table, layout: Layout, budget: Budget, folder: Path, run: Mapper) -> None:
         refuse_large_stratum(layout, STRATUM_SHARE * budget.room, f"a budget of {show_size(budget.total)}")
         self.layout, self.keep_means = layout, budget.keeps_means(layout)
-        self._folder, self._run, self._room = folder, run, SHARD_SHARE * budget.room
-        rows = min(SHARD_ROWS, self._room / row_bytes(layout, layout.design()))
-        self._partition = Partition.of(layout, ceil(layout.survey.rows / rows))
-        self._rows = Bins(
-            folder, "rows", self._partition.parcels(Stretch(table.frame, layout.survey.columns))
-        )
+        rows = SHARDS_SHARE * budget.room / row_bytes(layout, layout.design())
+        at_once = int(np.clip(rows // max(FEWEST_ROWS, stratum_sizes(layout).max()), 1, usable_cores()))
+        self._partition = Partition.of(layout, ceil(layout.survey.rows / min(MOST_ROWS, rows / at_once)))
+        self._folder, self._bucket_bytes = folder, max(SHARDS_SHARE * budget.room, SMALLEST_BUCKET)
+        self._across: Mapper = run if at_once > 1 else map
+        self._within: Mapper = map if at_once > 1 else run
+        self._places = Semaphore(at_once)
+        self._rows = Bins(folder / "rows")
+        self._rows.add(0, self._partition.parcels(Stretch(table.frame, layout.survey.columns), run))
         self._kept = [
             MappedValue(folder / f"shard-{each}", {}, [run]) for each in range(len(self._partition))
         ]
 
     def map(self, task: Callable[..., Result], *arguments: Any) -> Iterator[Result]:
-        for index in range(len(self._partition)):
-            # The copy holds no view that would keep the shard's files mapped.
-            yield self._visit(index, lambda shard: deepcopy(task(shard, *arguments)))
+        return self._across(lambda index: self._visit(index, task, arguments), range(len(self._partition)))
 
     def score_products(self, problem: Problem, params: np.ndarray) -> tuple[np.ndarray, int]:
         copies = 4  # read, joined, made writable and summed
-        buckets = ceil(
-            self.layout.survey.rows * padded(len(params)) * 8 * copies / max(self._room, SMALLEST_BUCKET)
+        buckets = ceil(self.layout.survey.rows * padded(len(params)) * 8 * copies / self._bucket_bytes)
+        bins = Bins(self._folder / "scores")
+        list(
+            self.map(lambda shard: bins.add(position(shard), score_parcels(shard, problem, params, buckets)))
         )
-        shards = self.map(lambda shard: list(score_parcels(shard, problem, params, buckets)))
-        bins = Bins(self._folder, "scores", chain.from_iterable(shards))
         products = reduce(add, (bucket_products(bins.contents(each), len(params)) for each in range(buckets)))
         bins.remove()
         return products.matrix, products.clusters
 
-    def _visit(self, index: int, task: Callable[[Shard], Result]) -> Result:
+    def _visit(self, index: int, task: Callable[..., Result], arguments: tuple[Any, ...]) -> Result:
         """Map what was built for a shard, run the task, and store whatever else it built."""
         partition, stored = self._partition, self._kept[index]
         shard = Shard(
-            lambda: partition.gather(index, self._rows.contents(index)), partition.coding, self._run
+            lambda: partition.gather(index, self._rows.contents(index)), partition.coding, self._within
         )
-        shard.kept = stored.load()
-        try:
-            result = task(shard)
+        with self._places, stored.opened() as shard.kept:
+            result = task(shard, *arguments)
             if shard.builds:
                 stored.save(shard.kept)
-            return result
-        finally:
-            stored.release()
+            return deepcopy(result)  # a view would keep the files mapped
