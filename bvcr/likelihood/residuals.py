@@ -14,6 +14,8 @@ from bvcr.likelihood.risk_sets import Block, Part, RiskSets
 from bvcr.likelihood.tiles import Tile, pad_columns
 from bvcr.runtime.threads import Mapper
 
+TURNED_ROWS = 256  # that are turned into columns at a time, within the cache
+
 Share = tuple[slice, np.ndarray]  # a tile's rows, and what its block adds to their residuals
 
 
@@ -36,6 +38,15 @@ def score_sums(likelihood: PartialLikelihood, params: np.ndarray, group: np.ndar
     for block in likelihood.over_risk_sets(params, _score_shares):
         for rows, share in block:
             add_rows(share, group[rows], out)
+
+
+def score_columns(likelihood: PartialLikelihood, params: np.ndarray, out: np.ndarray) -> None:
+    """Add each row's score residual to out[:, row]. `out` is (P, rows or more)."""
+    for block in likelihood.over_risk_sets(params, _score_shares):
+        for rows, share in block:
+            for start in range(0, len(share), TURNED_ROWS):
+                part = share[start : start + TURNED_ROWS, : len(out)].T.copy()
+                out[:, rows][:, start : start + TURNED_ROWS] += part
 
 
 def new_score_sums(design: Design, groups: int) -> np.ndarray:

@@ -55,11 +55,6 @@ class Curves:
     def entries(self) -> Entries:
         return self.steps.entries()
 
-    @property
-    def derivative_values(self) -> int:
-        """How many values the derivatives of one row at one time take."""
-        return self.causes**2 * self.entries.table.shape[1]
-
     def chunks(self, population: Population, values_per_row: int) -> Iterator[slice]:
         by_work = max(CHUNK_STEPS // (self.steps.longest + 1), 16)
         by_size = CHUNK_VALUES // max(values_per_row, self.causes * self.steps.slots)
@@ -99,13 +94,6 @@ class Curves:
         )
         kernels.differentiate(self._hazards, entries, rows, self._path(rows), running, out)
         return out
-
-    def own_gradient(self, rows: Rows, derivatives: Derivatives, cause: int) -> np.ndarray:
-        """The derivatives by one cause's parameters with its baseline held fixed: (rows, times, causes, P)."""
-        design = self.steps.designs[cause]
-        gradient = derivatives.table[:, :, :, cause].take(design.time_function, axis=3)
-        gradient *= rows.slots[cause].take(design.slot, axis=1)[:, None, None]
-        return gradient
 
     def means(self, table: np.ndarray, cause: int) -> np.ndarray:
         """The columns of the entries' table, or of its sums, that hold a cause's risk-set means."""

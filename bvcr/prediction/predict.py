@@ -55,7 +55,7 @@ def _fill(
     population = Population(fitted, frame, run)
     curves = Curves(fitted, population.stratum, times[-1])
     place = frame["row"].to_numpy()[population.order]
-    width = curves.causes if quantile is None else curves.derivative_values
+    width = curves.causes if quantile is None else curves.causes**2 * curves.entries.table.shape[1]
 
     def fill_part(part: tuple[slice, slice]) -> bool:
         chunk, batch = part
@@ -84,8 +84,10 @@ def _standard_errors(curves: Curves, rows: Rows) -> np.ndarray:
     derivatives = curves.derivatives(rows, curves.entries)
     variance = derivatives.variance
     with np.errstate(over="ignore"):
-        for cause in range(curves.causes):
-            gradient = curves.own_gradient(rows, derivatives, cause)
-            gradient -= curves.means(derivatives.table[:, :, :, cause], cause)
+        for cause, design in enumerate(curves.steps.designs):
+            sums = derivatives.table[:, :, :, cause]
+            gradient = sums.take(design.time_function, axis=3)
+            gradient *= rows.slots[cause].take(design.slot, axis=1)[:, None, None]
+            gradient -= curves.means(sums, cause)
             variance += curves.parameter_variance(gradient, cause)
     return np.sqrt(variance.clip(min=0))

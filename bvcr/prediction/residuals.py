@@ -8,16 +8,14 @@ import polars as pl
 from bvcr.data.clean import usable
 from bvcr.data.design import Design
 from bvcr.estimation.fitted import Fitted, FittedCause
-from bvcr.likelihood.residuals import expected_events, new_score_sums, schoenfeld, score_sums
+from bvcr.likelihood.residuals import expected_events, schoenfeld, score_columns
 from bvcr.model.arguments import one_of
-from bvcr.prediction.curves import parts
 from bvcr.prediction.doubts import warn_of_estimates
 from bvcr.prediction.followup import FollowUp, following, read_as_fitted
 from bvcr.prediction.reading import complete_rows
 from bvcr.prediction.tables import cause_column, numbers, refuse_large, spare_name
 
 KEYS = ("row", "cause", "time")
-TURNED_ROWS = 1_024  # that are turned from rows into columns at a time, within the cache
 
 
 def residuals(fitted: Fitted, data: Any, kind: str) -> pl.DataFrame:
@@ -56,16 +54,21 @@ def _martingale(rows: FollowUp, each: FittedCause, deviance: bool) -> np.ndarray
 
 
 def _score(rows: FollowUp, each: FittedCause, count: int) -> dict[str, np.ndarray]:
-    design = each.estimate.design
-    sums, columns = new_score_sums(design, count), np.empty((design.size, count))
-    score_sums(rows.likelihood(each), each.estimate.params, rows.row, sums)
-    weight = np.full(count, np.nan)
-    weight[rows.row] = rows.cohort.weights(slice(None))
+    design, weight = each.estimate.design, rows.cohort.weight
+    columns = np.empty((design.size, count))
+    list(rows.run(lambda column: column.fill(0), columns))  # the threads share the cost of fresh memory
+    score_columns(rows.likelihood(each), each.estimate.params, columns)
+    used = len(rows.row)
+    columns[:, used:] = np.nan
+    source = np.full(count, used)
+    source[rows.row] = np.arange(used)
 
-    def turn(part: slice) -> None:
-        np.divide(sums[part, : design.size].T, weight[part], out=columns[:, part])
+    def put_in_order(column: np.ndarray) -> None:
+        if weight is not None:
+            column[:used] /= weight
+        column[:] = column.take(source)
 
-    list(rows.run(turn, parts(count, TURNED_ROWS)))
+    list(rows.run(put_in_order, columns))
     return dict(zip(_column_names(design), columns, strict=True))
 
 

@@ -69,11 +69,9 @@ def standardize(
     )
     with thread_pool() as run:
         curves = Curves(fitted, np.arange(1 if fitted.strata is None else fitted.strata.height), times[-1])
-        batches = parts(
-            len(times), BATCH_VALUES // (curves.causes * len(curves.entries.cause) + curves.derivative_values)
-        )
+        per_time = curves.causes * (len(curves.entries.cause) + curves.causes * curves.entries.table.shape[1])
         results = []
-        for batch in batches:
+        for batch in parts(len(times), BATCH_VALUES // per_time):
             populations = (
                 Population(fitted, frame.join(setting, how="cross", maintain_order="left"), run)
                 for setting in settings.iter_slices(1)
@@ -105,28 +103,28 @@ def _grid(choices: Any, wanted: list[Wanted], rows_each: int) -> dict[str, list[
 
 
 def _average(curves: Curves, population: Population, times: np.ndarray, run: Mapper) -> Average:
-    functions = curves.entries._replace(table=curves.entries.table[:, : curves.steps.functions].copy())
-    total, causes = population.weight.sum(), range(curves.causes)
+    steps, shape = curves.steps, (len(times), curves.causes)
+    functions = curves.entries._replace(table=curves.entries.table[:, : steps.functions].copy())
+    weight = population.weight / population.weight.sum()
 
     def share(chunk: slice) -> tuple[slice, Average]:
-        rows = curves.rows(population, chunk, times)._replace(weight=population.weight[chunk] / total)
+        rows = curves.rows(population, chunk, times)._replace(weight=weight[chunk])
         reach = slice(functions.first[rows.start[0]], functions.first[rows.start[-1] + rows.ends[-1, -1]])
-        derivatives = curves.derivatives(rows, functions, reach.stop - reach.start)
-        gradients = [
-            np.tensordot(rows.weight, curves.own_gradient(rows, derivatives, own), 1) for own in causes
-        ]
-        return reach, Average(
-            np.tensordot(rows.weight, curves.values(rows)[0], 1), derivatives.by_entry, gradients
-        )
+        derivatives, gradients = curves.derivatives(rows, functions, reach.stop - reach.start), []
+        for cause, design in enumerate(steps.designs):
+            slots = rows.weight[:, None] * rows.slots[cause]
+            products = np.tensordot(derivatives.table[:, :, :, cause], slots, (0, 0))
+            gradients.append(products[:, :, design.time_function, design.slot])
+        incidence = np.tensordot(rows.weight, curves.values(rows)[0], 1)
+        return reach, Average(incidence, derivatives.by_entry, gradients)
 
-    shape = len(times), curves.causes
     incidence, by_entry = np.zeros(shape), np.zeros((len(functions.cause), *shape))
-    by_parameter = [np.zeros((*shape, design.size)) for design in curves.steps.designs]
-    for reach, part in run(share, curves.chunks(population, len(times) * curves.derivative_values)):
+    by_parameter = [np.zeros((*shape, design.size)) for design in steps.designs]
+    for reach, part in run(share, curves.chunks(population, len(times) * curves.causes**2 * steps.functions)):
         incidence += part.incidence
         by_entry[reach] += part.by_entry
-        for own in causes:
-            by_parameter[own] += part.by_parameter[own]
+        for total, more in zip(by_parameter, part.by_parameter, strict=True):
+            total += more
     return Average(np.minimum(incidence, 1.0), by_entry, by_parameter)
 
 
