@@ -8,7 +8,7 @@ import pytest
 
 from bvcr import Model, Spline, Varying
 from bvcr.kernels.panels import CHEBYSHEV
-from bvcr.likelihood import tiles, timeline
+from bvcr.likelihood import interpolation, tiles, timeline
 from bvcr.likelihood.sweep import Sweep
 from bvcr.runtime.threads import thread_pool
 from tests.cases import SMALL, assert_close, engine, random_model, random_table
@@ -34,7 +34,9 @@ def check(model, table, params=None, size=0.5, seed=0):
 @pytest.fixture
 def eager_panels(monkeypatch):
     """Lets tables small enough for direct sums reach the interpolated sweep."""
-    monkeypatch.setattr(tiles, "FEWEST_PAIRS", 0)
+    monkeypatch.setattr(tiles, "LEAST_SAVING", 0)
+    for module in (tiles, interpolation):
+        monkeypatch.setattr(module, "PANEL_COST", 1)
 
 
 @pytest.mark.parametrize("seed", range(40))

@@ -16,8 +16,8 @@ from bvcr.model.basis import Basis
 LANES = 4  # buffers are padded to a multiple of the kernels' vector width
 
 
-def padded(count: int) -> int:
-    return -(-count // LANES) * LANES
+def padded(count: int, multiple: int = LANES) -> int:
+    return -(-count // multiple) * multiple
 
 
 @dataclass(frozen=True)

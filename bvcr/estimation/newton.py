@@ -13,6 +13,7 @@ SHRINK = 0.55  # ψ
 GROWTH = 100.0  # δ
 FIRST_PROXIMITY, LAST_PROXIMITY = 1e8, 1e18  # λ
 TOLERANCE = 1e-12  # 2ε, on the decrement
+ROW_TOLERANCE = 1e-15  # or this for each row, if that is more: the same accuracy in η
 MOST_ITERATIONS = 100
 MOST_TRIALS = 15
 
@@ -39,6 +40,7 @@ def maximize(
 ) -> Solution:
     """Maximize ℓ − ½ point'Q point over the `free` coordinates. `retune` may choose Q anew before each step."""
     state, proximity, previous = start or objective.null, FIRST_PROXIMITY, np.inf
+    tolerance = max(tolerance, ROW_TOLERANCE * objective.rows)
     for iteration in range(1, MOST_ITERATIONS + 1):
         if retune and previous > 1e-4 and iteration <= 20:
             curvature = retune(state)

@@ -10,7 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bvcr.kernels.lanes import LANES, add, clear, exp, load, splat, spread, store, total
+from bvcr.data.design import LANES
+from bvcr.kernels.lanes import add, exp, load, splat, store, total
+from bvcr.kernels.rows import add_row, clear
 from bvcr.runtime.compiled import kernel, step
 
 SMALL = 2.0**-7  # below this hazard, the series used here are exact to rounding
@@ -93,7 +95,7 @@ def differentiate(
         _fill_gains(rows.ends[row, -1], path)
         _fill_ahead(rows.ends[row, -1], path)
         clear(running.table)
-        clear(running.squares)
+        running.squares[:] = 0.0
         done, start = 0, rows.start[row]
         for time in range(rows.ends.shape[1]):
             for k in range(done, rows.ends[row, time]):
@@ -110,18 +112,24 @@ def differentiate(
 def _fill_hazards(hazards: Hazards, rows: Rows, row: int, path: Path) -> None:
     start, count = rows.start[row], rows.ends[row, -1]
     for cause in range(len(path.hazard)):
-        products = splat(0.0)
+        products = splat(0.0, LANES)
         for slot in range(0, rows.slots.shape[2], LANES):
-            products = products + load(rows.slots, (cause, row, slot)) * load(hazards.constant, (cause, slot))
+            products = products + load(rows.slots, (cause, row, slot), LANES) * load(
+                hazards.constant, (cause, slot), LANES
+            )
         level = total(products) + rows.offset[row]
         for k in range(0, count, LANES):
-            store(path.log_hazard, (cause, k), load(hazards.log_baseline, (cause, start + k)) + level)
+            store(path.log_hazard, (cause, k), load(hazards.log_baseline, (cause, start + k), LANES) + level)
         for exposure in range(hazards.varying.shape[1]):
             value = rows.slots[cause, row, hazards.first_exposure[cause] + exposure]
             for k in range(0, count if value else 0, LANES):
-                add(path.log_hazard, (cause, k), value * load(hazards.varying, (cause, exposure, start + k)))
+                add(
+                    path.log_hazard,
+                    (cause, k),
+                    value * load(hazards.varying, (cause, exposure, start + k), LANES),
+                )
         for k in range(0, count, LANES):
-            store(path.hazard, (cause, k), exp(load(path.log_hazard, (cause, k))))
+            store(path.hazard, (cause, k), exp(load(path.log_hazard, (cause, k), LANES)))
 
 
 @step
@@ -194,8 +202,8 @@ def _fill_slope(path: Path, k: int, own: int, slope: np.ndarray) -> None:
 @step
 def _add_entry(entries: Entries, entry: int, running: Running) -> None:
     slope = running.slope
-    spread(slope, len(slope), entries.table, entry, running.table, entries.cause[entry] * len(slope))
     for i in range(len(slope)):
+        add_row(entries.table, entry, slope[i], running.table, entries.cause[entry] * len(slope) + i)
         running.squares[0, i] += entries.variance[entry] * slope[i] * slope[i]
         running.squares[1, i] += entries.variance[entry] * slope[i] * slope[-1]
 
@@ -221,9 +229,9 @@ def _record(running: Running, path: Path, done: int, out: Derivatives, row: int,
         for own in range(causes):
             first = own * (causes + 1)
             for column in range(0, running.table.shape[1], LANES):
-                later = ahead * load(running.table, (first + causes, column))
+                later = ahead * load(running.table, (first + causes, column), LANES)
                 store(
                     out.table,
                     (row, time, cause, own, column),
-                    load(running.table, (first + cause, column)) + later,
+                    load(running.table, (first + cause, column), LANES) + later,
                 )

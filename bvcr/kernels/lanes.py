@@ -1,60 +1,64 @@
-"""Four doubles as one value inside kernels.
+"""Several doubles as one value inside kernels.
 
 The sweeps' inner loops are too short for the compiler's own vectorizer, and Numba has no vector exp.
-LLVM lowers these operations to whatever the processor has.
+Lanes are a fixed number of four-double vectors, which LLVM lowers to whatever the processor has.
 """
 
 import math
 import operator
 from collections.abc import Callable
+from functools import reduce
 from typing import Any
 
 import numba
-import numpy as np
 from llvmlite import ir
 from numba.core import cgutils, types
 from numba.extending import intrinsic, models, overload, register_model
+from numpy.polynomial import Chebyshev, Polynomial
 
 from bvcr.data.design import LANES
-from bvcr.runtime.compiled import step
 
 _VECTOR = ir.VectorType(ir.DoubleType(), LANES)
 _BITS = ir.VectorType(ir.IntType(64), LANES)
 _INDEX = ir.IntType(32)
+_FUSE = ["contract"]  # a product and a sum may fuse; nothing is reordered
 
 
 class Lanes(types.Type):
-    def __init__(self) -> None:
-        super().__init__(name="Lanes")
-
-
-_lanes = Lanes()
+    def __init__(self, width: int) -> None:
+        super().__init__(name=f"Lanes({width})")
+        self.vectors = width // LANES
 
 
 @register_model(Lanes)
 class _LanesModel(models.PrimitiveModel):
     def __init__(self, manager: Any, kind: Lanes) -> None:
-        super().__init__(manager, kind, _VECTOR)
+        super().__init__(manager, kind, ir.ArrayType(_VECTOR, kind.vectors))
 
 
-def _vector(builder: Any, value: Any) -> Any:
-    """Lanes as they are; a double in every lane."""
-    if value.type == _VECTOR:
-        return value
+def _pick(builder: Any, vector: Any, lanes: list[int]) -> Any:
+    return builder.shuffle_vector(vector, vector, ir.VectorType(_INDEX, len(lanes))(lanes))
+
+
+def _vectors(builder: Any, value: Any, kind: Lanes) -> list[Any]:
+    """The vectors of lanes, or of a double that is put in every lane."""
+    if isinstance(value.type, ir.ArrayType):
+        return cgutils.unpack_tuple(builder, value)
     first = builder.insert_element(_VECTOR(ir.Undefined), value, _INDEX(0))
-    return builder.shuffle_vector(first, first, ir.VectorType(_INDEX, LANES)([0] * LANES))
+    return [_pick(builder, first, [0] * LANES)] * kind.vectors
 
 
-def _address(context: Any, builder: Any, kinds: Any, arguments: Any) -> Any:
-    """Of array[index], where index is an int64 or a tuple of them. NUMBA_BOUNDSCHECK checks all lanes."""
-    array = context.make_array(kinds[0])(context, builder, arguments[0])
-    index = cgutils.unpack_tuple(builder, arguments[1]) if kinds[0].ndim > 1 else [arguments[1]]
+def _addresses(context: Any, builder: Any, array_type: Any, arguments: Any, kind: Lanes) -> list[Any]:
+    """Of the vectors from array[index] on, given (array, index, …). NUMBA_BOUNDSCHECK checks all lanes."""
+    array = context.make_array(array_type)(context, builder, arguments[0])
+    index = cgutils.unpack_tuple(builder, arguments[1]) if array_type.ndim > 1 else [arguments[1]]
     if numba.config.BOUNDSCHECK:
-        last = [*index[:-1], builder.add(index[-1], index[-1].type(LANES - 1))]
-        cgutils.get_item_pointer(context, builder, kinds[0], array, last, boundscheck=True)
-    return builder.bitcast(
-        cgutils.get_item_pointer(context, builder, kinds[0], array, index), _VECTOR.as_pointer()
+        last = [*index[:-1], builder.add(index[-1], index[-1].type(LANES * kind.vectors - 1))]
+        cgutils.get_item_pointer(context, builder, array_type, array, last, boundscheck=True)
+    first = builder.bitcast(
+        cgutils.get_item_pointer(context, builder, array_type, array, index), _VECTOR.as_pointer()
     )
+    return [builder.gep(first, [_INDEX(position)]) for position in range(kind.vectors)]
 
 
 def _index_type(array: Any) -> Any:
@@ -63,30 +67,49 @@ def _index_type(array: Any) -> Any:
     return types.int64 if array.ndim == 1 else types.UniTuple(types.int64, array.ndim)
 
 
-@intrinsic
-def load(_: Any, array: Any, index: Any) -> Any:
-    """array[index] and the three values after it."""
+@intrinsic(prefer_literal=True)
+def load(_: Any, array: Any, index: Any, width: Any) -> Any:
+    """`width` values from array[index] on. The width must be a constant."""
+    kind = Lanes(width.literal_value)
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.load(_address(context, builder, signature.args, arguments), typ=_VECTOR, align=8)
+        addresses = _addresses(context, builder, array, arguments, kind)
+        return cgutils.pack_array(builder, [builder.load(address, align=8) for address in addresses])
 
-    return _lanes(array, _index_type(array)), generate
+    return kind(array, _index_type(array), width), generate
 
 
 @intrinsic
 def store(_: Any, array: Any, index: Any, value: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        builder.store(arguments[2], _address(context, builder, signature.args, arguments), align=8)
+        addresses = _addresses(context, builder, array, arguments, value)
+        for address, vector in zip(addresses, _vectors(builder, arguments[2], value), strict=True):
+            builder.store(vector, address, align=8)
 
-    return types.none(array, _index_type(array), _lanes), generate
+    return types.none(array, _index_type(array), value), generate
 
 
 @intrinsic
-def splat(_: Any, value: Any) -> Any:
+def add(_: Any, array: Any, index: Any, value: Any) -> Any:
+    """Add lanes to the values from array[index] on."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        addresses = _addresses(context, builder, array, arguments, value)
+        for address, vector in zip(addresses, _vectors(builder, arguments[2], value), strict=True):
+            builder.store(builder.fadd(builder.load(address, align=8), vector, flags=_FUSE), address, align=8)
+
+    return types.none(array, _index_type(array), value), generate
+
+
+@intrinsic(prefer_literal=True)
+def splat(_: Any, value: Any, width: Any) -> Any:
     """A number in every lane."""
-    return _lanes(types.float64), lambda context, builder, signature, arguments: _vector(
-        builder, arguments[0]
-    )
+    kind = Lanes(width.literal_value)
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return cgutils.pack_array(builder, _vectors(builder, arguments[0], kind))
+
+    return kind(types.float64, width), generate
 
 
 @intrinsic
@@ -94,30 +117,57 @@ def total(_: Any, value: Any) -> Any:
     """The sum of the lanes."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        a, b, c, d = (builder.extract_element(arguments[0], _INDEX(lane)) for lane in range(LANES))
-        return builder.fadd(builder.fadd(a, c), builder.fadd(b, d))
+        sums = reduce(lambda a, b: builder.fadd(a, b, flags=_FUSE), _vectors(builder, arguments[0], value))
+        pair = builder.fadd(_pick(builder, sums, [0, 1]), _pick(builder, sums, [2, 3]))
+        return builder.fadd(*(builder.extract_element(pair, _INDEX(lane)) for lane in range(2)))
 
-    return types.float64(_lanes), generate
+    return types.float64(value), generate
+
+
+@intrinsic
+def absolute(_: Any, value: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        unsigned = _BITS([2**63 - 1] * LANES)
+        bits = (builder.bitcast(each, _BITS) for each in _vectors(builder, arguments[0], value))
+        return cgutils.pack_array(
+            builder, [builder.bitcast(builder.and_(each, unsigned), _VECTOR) for each in bits]
+        )
+
+    return value(value), generate
+
+
+@intrinsic
+def short_loop(_: Any) -> Any:
+    """Keep the compiler from unrolling the enclosing loop, which costs more than a few turns of it do."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        nothing = ir.InlineAsm(ir.FunctionType(ir.VoidType(), []), "", "", side_effect=True)
+        builder.call(nothing, [], attrs=["convergent", "nounwind"])
+
+    return types.none(), generate
 
 
 def _define(python_operator: Callable[..., Any], instruction: str) -> None:
-    """Give lanes an arithmetic operator. A product and a sum may fuse; nothing is reordered."""
+    """Give lanes an arithmetic operator, with each other or with a number."""
 
     @intrinsic
     def apply(_: Any, left: Any, right: Any) -> Any:
+        kind = left if isinstance(left, Lanes) else right
+
         def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-            return getattr(builder, instruction)(
-                *(_vector(builder, each) for each in arguments), flags=["contract"]
+            pairs = zip(*(_vectors(builder, each, kind) for each in arguments), strict=True)
+            return cgutils.pack_array(
+                builder, [getattr(builder, instruction)(*pair, flags=_FUSE) for pair in pairs]
             )
 
-        return _lanes(*(kind if kind == _lanes else types.float64 for kind in (left, right))), generate
+        return kind(*(each if each == kind else types.float64 for each in (left, right))), generate
 
     @overload(python_operator, jit_options={"forceinline": True, "_nrt": False})
     def choose(left: Any, right: Any) -> Any:
         def implementation(left: Any, right: Any) -> Any:
             return apply(left, right)
 
-        return implementation if _lanes in (left, right) else None
+        return implementation if isinstance(left, Lanes) or isinstance(right, Lanes) else None
 
 
 _define(operator.add, "fadd")
@@ -127,69 +177,32 @@ _define(operator.truediv, "fdiv")
 
 _LN2_HIGH, _LN2_LOW = 0.693147180369123816490, 1.90821492927058770002e-10
 _ROUNDER = 1.5 * 2.0**52 + 1023  # adding it leaves round(x) + 1023, a biased exponent, in the low bits
-_TAYLOR = tuple(1 / math.factorial(power) for power in range(13))
+# eʳ for |r| <= ln 2 / 2, to 1e-15: its Taylor series, economized to degree 10.
+_SERIES = Polynomial([1 / math.factorial(power) for power in range(16)])
+_COEFFICIENTS = _SERIES.convert([-0.347, 0.347], Chebyshev).cutdeg(10).convert(kind=Polynomial).coef.tolist()
 
 
 @intrinsic
 def exp(_: Any, value: Any) -> Any:
-    """eˣ = 2ᵏeʳ to a few units in the last place; 0 below −708 and infinity above 709."""
+    """eˣ = 2ᵏeʳ. Clamping x makes 2ᵏ exactly 0 below −708.7 and infinite above 709.4."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        def constant(number: float) -> Any:
-            return _VECTOR([number] * LANES)
+        def fused(*operands: Any) -> Any:
+            a, b, c = (_VECTOR([each] * LANES) if isinstance(each, float) else each for each in operands)
+            return builder.fadd(builder.fmul(a, b, flags=_FUSE), c, flags=_FUSE)
 
-        def fused(left: Any, right: Any, addend: Any) -> Any:
-            return builder.fadd(builder.fmul(left, right, flags=["contract"]), addend, flags=["contract"])
+        def split(x: Any) -> tuple[Any, Any]:
+            for comparison, bound in (("<", _VECTOR([-709.0] * LANES)), (">", _VECTOR([710.0] * LANES))):
+                x = builder.select(builder.fcmp_ordered(comparison, x, bound), bound, x)
+            biased = fused(x, 1 / math.log(2), _ROUNDER)
+            k = builder.fsub(biased, _VECTOR([_ROUNDER] * LANES))
+            power = builder.shl(builder.bitcast(biased, _BITS), _BITS([52] * LANES))
+            return builder.bitcast(power, _VECTOR), fused(k, -_LN2_LOW, fused(k, -_LN2_HIGH, x))
 
-        x = arguments[0]
-        biased = fused(x, constant(1 / math.log(2)), constant(_ROUNDER))
-        k = builder.fsub(biased, constant(_ROUNDER))
-        r = fused(k, constant(-_LN2_LOW), fused(k, constant(-_LN2_HIGH), x))
-        # Estrin's scheme: pair up the coefficients and square r, so that few steps wait on each other.
-        terms = [constant(coefficient) for coefficient in _TAYLOR]
-        while len(terms) > 1:
-            pairs = [fused(high, r, low) for low, high in zip(terms[::2], terms[1::2], strict=False)]
-            terms, r = pairs + terms[2 * len(pairs) :], builder.fmul(r, r)
-        power = builder.bitcast(builder.shl(builder.bitcast(biased, _BITS), _BITS([52] * LANES)), _VECTOR)
-        result = builder.fmul(terms[0], power)
-        result = builder.select(builder.fcmp_ordered("<", x, constant(-708.0)), constant(0.0), result)
-        return builder.select(builder.fcmp_ordered(">", x, constant(709.0)), constant(math.inf), result)
+        powers, rests = zip(*map(split, _vectors(builder, arguments[0], value)), strict=True)
+        series = [_COEFFICIENTS[-1]] * value.vectors
+        for coefficient in _COEFFICIENTS[-2::-1]:
+            series = [fused(each, r, coefficient) for each, r in zip(series, rests, strict=True)]
+        return cgutils.pack_array(builder, list(map(builder.fmul, series, powers)))
 
-    return _lanes(_lanes), generate
-
-
-@step
-def add(array: np.ndarray, index: Any, value: Any) -> None:
-    store(array, index, load(array, index) + value)
-
-
-@step
-def clear(array: np.ndarray) -> None:
-    for i in range(array.size):
-        array.flat[i] = 0.0
-
-
-@step
-def spread(
-    factors: np.ndarray, count: int, source: np.ndarray, row: int, table: np.ndarray, start: int
-) -> None:
-    """table[start + i] += factors[i] · source[row], for i < count."""
-    for column in range(0, table.shape[1], LANES):
-        values = load(source, (row, column))
-        for i in range(count):
-            add(table, (start + i, column), factors[np.uint64(i)] * values)
-
-
-@step
-def combine(
-    factors: np.ndarray, count: int, table: np.ndarray, start: int, out: np.ndarray, row: int
-) -> None:
-    """out[row] += Σ factors[i] · table[start + i], over i < count. The transpose of `spread`."""
-    for column in range(0, table.shape[1], LANES):
-        even, odd = load(out, (row, column)), splat(0.0)
-        for i in range(0, count - 1, 2):
-            even = even + factors[np.uint64(i)] * load(table, (start + i, column))
-            odd = odd + factors[np.uint64(i + 1)] * load(table, (start + i + 1, column))
-        if count % 2:
-            even = even + factors[count - 1] * load(table, (start + count - 1, column))
-        store(out, (row, column), even + odd)
+    return value(value), generate

@@ -7,12 +7,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bvcr.data.design import LANES
 from bvcr.data.encode import Covariates
-from bvcr.kernels.lanes import LANES, add, clear, combine, exp, load, splat, spread, store
-from bvcr.kernels.rows import add_constants, add_sparse
+from bvcr.kernels.lanes import add, exp, load, short_loop, splat, store
+from bvcr.kernels.rows import add_row, fill_slots
 from bvcr.runtime.compiled import kernel, step
 
 WILD = 100.0  # a range of η beyond which a polynomial's coefficients bound it too loosely
+MOMENTS = 8  # are padded to a multiple of this; a cubic has 7
 
 
 class Pieces(NamedTuple):
@@ -42,12 +44,8 @@ def cut_pieces(
         while start < high[row]:
             stop = min(span_end[start], high[row])
             if count < len(out.row):
-                out.row[count], out.low[count], out.high[count], out.span[count] = (
-                    row,
-                    start,
-                    stop,
-                    span[start],
-                )
+                out.row[count], out.span[count] = row, span[start]
+                out.low[count], out.high[count] = start, stop
             count, start = count + 1, stop
     return count
 
@@ -56,11 +54,12 @@ def cut_pieces(
 def shape_pieces(rows: Covariates, pieces: Pieces, polynomials: np.ndarray, shape: np.ndarray) -> None:
     """shape[p] = Σ a_slot · polynomials[span, slot]."""
     starts, slots, values = rows.exposures
-    for piece, row in enumerate(pieces.row):
-        for j in range(0, shape.shape[1], LANES):
-            sum_ = splat(0.0)
+    for j in range(0, shape.shape[1], LANES):
+        for piece in range(len(shape)):
+            row, span, sum_ = pieces.row[piece], pieces.span[piece], splat(0.0, LANES)
             for i in range(starts[row], starts[row + 1]):
-                sum_ = sum_ + values[i] * load(polynomials, (pieces.span[piece], slots[i], j))
+                short_loop()
+                sum_ = sum_ + values[i] * load(polynomials, (span, slots[i], j), LANES)
             store(shape, (piece, j), sum_)
 
 
@@ -91,23 +90,16 @@ def find_peaks(
 
 
 @step
-def fill_risks(
-    curves: Curves, piece: int, row: int, powers: np.ndarray, start: int, count: int, risks: np.ndarray
-) -> None:
-    """risks[i] = exp(η) where φ_j = powers[j, start + i], for i < count. Both arrays are padded."""
-    for i in range(0, count, LANES):
-        eta = splat(curves.level[row])
+def _fill_risks(pieces: Pieces, curves: Curves, piece: int, powers: np.ndarray, risks: np.ndarray) -> int:
+    """risks[i] = exp(η) at the piece's i-th time; returns their number. `powers` and `risks` are padded."""
+    level, low, high = curves.level[pieces.row[piece]], pieces.low[piece], pieces.high[piece]
+    for i in range(0, high - low, LANES):
+        eta = splat(level, LANES)
         for j in range(len(powers)):
-            eta = eta + curves.shape[np.uint64(piece), np.uint64(j)] * load(powers, (j, start + i))
+            short_loop()
+            eta = eta + curves.shape[piece, j] * load(powers, (j, low + i), LANES)
         store(risks, i, exp(eta))
-
-
-@step
-def fill_slots(rows: Covariates, row: int, slots: np.ndarray) -> None:
-    """slots[0] = (w, a, 1)."""
-    clear(slots)
-    add_constants(rows, row, 1.0, slots)
-    add_sparse(rows.exposures, row, 1.0, slots)
+    return high - low
 
 
 @kernel
@@ -124,12 +116,12 @@ def gather_direct(
     """sums[t] += Σ exp(η_p(t)) · (w, a, 1), over the chosen pieces at risk at t."""
     filled = -1
     for piece in chosen:
-        row, low, count = pieces.row[piece], pieces.low[piece], pieces.high[piece] - pieces.low[piece]
-        if row != filled:
-            fill_slots(rows, row, slots)
-            filled = row
-        fill_risks(curves, piece, row, powers, low, count, risks)
-        spread(risks, count, slots, 0, sums, low)
+        if pieces.row[piece] != filled:
+            filled = pieces.row[piece]
+            fill_slots(rows, filled, slots)
+        low = pieces.low[piece]
+        for i in range(_fill_risks(pieces, curves, piece, powers, risks)):
+            add_row(slots, 0, risks[i], sums, low + i)
 
 
 @kernel
@@ -145,9 +137,13 @@ def integrate_direct(
 ) -> None:
     """out[target[p]] += Σ exp(η_p(t)) · table[t], over the times at which p is at risk."""
     for piece in chosen:
-        low, count = pieces.low[piece], pieces.high[piece] - pieces.low[piece]
-        fill_risks(curves, piece, pieces.row[piece], powers, low, count, risks)
-        combine(risks, count, table, low, out, target[piece])
+        low, count = pieces.low[piece], _fill_risks(pieces, curves, piece, powers, risks)
+        for column in range(0, table.shape[1], LANES):
+            sum_ = splat(0.0, LANES)
+            for i in range(count):
+                short_loop()
+                sum_ = sum_ + risks[i] * load(table, (low + i, column), LANES)
+            add(out, (target[piece], column), sum_)
 
 
 @kernel
@@ -155,14 +151,29 @@ def add_moments(rows: Covariates, pieces: Pieces, integrals: np.ndarray, moments
     """moments[span, k, slot] += a_k · v_slot · integrals[p], for the slots up to a_k's own."""
     dense, sparse, (starts, slots, values) = rows
     first = moments.shape[2] - moments.shape[1]
-    for piece, row in enumerate(pieces.row):
-        span = pieces.span[piece]
-        for j in range(0, moments.shape[3], LANES):
-            for i in range(starts[row], starts[row + 1]):
-                k, scaled = slots[i] - first, values[i] * load(integrals, (piece, j))
+    for j in range(0, moments.shape[3], MOMENTS):
+        for piece in range(len(integrals)):
+            row, span = pieces.row[piece], pieces.span[piece]
+            start, others = starts[row], range(sparse.starts[row], sparse.starts[row + 1])
+            for i in range(start, starts[row + 1]):
+                k, scaled = slots[i] - first, values[i] * load(integrals, (piece, j), MOMENTS)
                 for slot in range(dense.shape[1]):
+                    short_loop()
                     add(moments, (span, k, slot, j), dense[row, slot] * scaled)
-                for other in range(sparse.starts[row], sparse.starts[row + 1]):
+                for other in others:
+                    short_loop()
                     add(moments, (span, k, sparse.slots[other], j), sparse.values[other] * scaled)
-                for other in range(starts[row], i + np.uint64(1)):
+                for other in range(start, i + np.uint64(1)):
+                    short_loop()
                     add(moments, (span, k, slots[other], j), values[other] * scaled)
+
+
+@kernel
+def add_hazards(rows: np.ndarray, integrals: np.ndarray, one: np.ndarray, hazards: np.ndarray) -> None:
+    """Add each piece's integral of the constant 1, whose coefficients are `one`, to hazards[its row, 0]."""
+    for piece in range(len(rows)):
+        hazard = 0.0
+        for j in range(len(one)):
+            short_loop()
+            hazard += integrals[piece, j] * one[j]
+        hazards[rows[piece], 0] += hazard

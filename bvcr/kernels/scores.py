@@ -3,8 +3,7 @@
 import numpy as np
 
 from bvcr.data.encode import Covariates
-from bvcr.kernels.lanes import LANES, add, load
-from bvcr.kernels.pieces import fill_slots
+from bvcr.kernels.rows import add_row, fill_slots
 from bvcr.runtime.compiled import kernel
 
 
@@ -30,5 +29,4 @@ def add_rows(source: np.ndarray, target: np.ndarray, out: np.ndarray) -> None:
     """out[target[i]] += source[i], except where the target is negative."""
     for i, row in enumerate(target):
         if row >= 0:
-            for column in range(0, source.shape[1], LANES):
-                add(out, (row, column), load(source, (i, column)))
+            add_row(source, i, 1.0, out, row)

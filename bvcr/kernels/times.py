@@ -4,7 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bvcr.kernels.lanes import LANES, load, store
+from bvcr.data.design import LANES
+from bvcr.kernels.lanes import load, short_loop, store
 from bvcr.runtime.compiled import kernel
 
 
@@ -58,19 +59,24 @@ def fill_design_rows(
     table: np.ndarray,
     factor: np.ndarray,
     powers: np.ndarray,
-    constants: int,
+    shape: tuple[int, int, int],
     out: np.ndarray,
 ) -> None:
-    """out[i] = factor[t] · (w, a ⊗ φ(u)), where (w, a) is table[t] and t = times[i]."""
-    terms = len(powers)
-    exposures = (out.shape[1] - constants) // terms
-    whole = constants - constants % LANES
-    for i, t in enumerate(times):
-        for slot in range(0, whole, LANES):
-            store(out, (i, slot), factor[t] * load(table, (t, slot)))
-        for slot in range(whole, constants):
-            out[i, slot] = factor[t] * table[t, slot]
-        for j in range(terms):
-            scale = factor[t] * powers[j, t]
-            for k in range(exposures):
-                out[i, np.uint64(constants + k * terms + j)] = scale * table[t, np.uint64(constants + k)]
+    """out[i] = factor[t] · (w, a ⊗ powers[t], s), where (w, a, s) is table[t] and t = times[i].
+
+    `shape` has the lengths of w, a and φ. Each store's padding is overwritten by the next one, or falls
+    into the spare columns: `out` must have LANES of them after a ⊗ φ.
+    """
+    constants, exposures, terms = shape
+    for i in range(len(times)):
+        t = times[i]
+        scale = factor[t]
+        for slot in range(0, constants, LANES):
+            short_loop()
+            store(out, (i, slot), scale * load(table, (t, slot), LANES))
+        for k in range(exposures):
+            value = scale * table[t, np.uint64(constants + k)]
+            for j in range(0, terms, LANES):
+                short_loop()
+                store(out, (i, constants + k * terms + j), value * load(powers, (t, j), LANES))
+        out[i, constants + exposures * terms] = scale * table[t, table.shape[1] - 1]

@@ -7,9 +7,10 @@ from typing import Self
 
 import numpy as np
 
-from bvcr.data.design import LANES, padded
-from bvcr.kernels.pieces import add_moments
+from bvcr.data.design import LANES
+from bvcr.kernels.pieces import add_hazards, add_moments
 from bvcr.kernels.rows import add_gram
+from bvcr.likelihood.buffers import zeros
 from bvcr.likelihood.risk_sets import Block, Part, RiskSets
 from bvcr.likelihood.spans import Spans, binomials
 from bvcr.likelihood.sweep import Effects, Sweep
@@ -68,7 +69,7 @@ def observed_sum(block: Block, run: Mapper) -> np.ndarray:
     total = np.zeros((spans.count, spans.local_size))
     sums = reduce(add, run(gather, block.parts))
     for span, _, rows in block.design_rows(sums, np.ones(block.times.count)):
-        total[span] += np.ones(len(rows)) @ rows
+        total[span] += np.ones(len(rows)) @ rows[:, :-1]
     return total
 
 
@@ -79,31 +80,30 @@ def block_sums(block: Block, effects: Effects, run: Mapper) -> tuple[MeanSums, R
 
 
 def _mean_sums(sets: RiskSets) -> MeanSums:
+    """One Gram matrix of the rows √d · (U, 1) gives Σ U U' and, in its last row, Σ U."""
     block, spans, split = sets.block, sets.block.spans, sets.block.spans.constants
-    first = np.zeros((spans.count, spans.local_size))
     constant = np.zeros((split, split))
-    exposure = np.zeros((spans.count, spans.local_size - split, spans.local_size))
+    below = np.zeros((spans.count, spans.local_size + 1 - split, spans.local_size + 1))
 
     def add_products(span: int, rows: np.ndarray) -> None:
         products = rows.T @ rows
         constant[:] += products[:split, :split]
-        exposure[span] += products[split:]
+        below[span] += products[split:]
 
-    root = np.sqrt(block.weight)
-    for span, times, rows in block.design_rows(sets.tilted_sums(sets.ties.tilt), root / sets.risk_sum):
-        first[span] += root[times] @ rows
+    means = sets.tilted_sums(sets.ties.tilt), np.sqrt(block.weight) / sets.risk_sum
+    for span, _, rows in block.design_rows(*means):
         add_products(span, rows)
     if sets.contrast is not None:
         for span, times, rows in block.design_rows(sets.contrast, np.sqrt(sets.ties.spread) / sets.risk_sum):
             add_products(span, rows[block.events[times] > 1])
-    return MeanSums(sets.log_sum(), first, constant, exposure)
+    return MeanSums(sets.log_sum(), below[:, -1, :-1], constant, below[:, :-1, :-1])
 
 
 def _row_sums(sets: RiskSets, index: int) -> RowSums:
     times, spans = sets.block.times, sets.block.spans
     covariates = sets.sweeps[index].tile.covariates
     hazards = np.zeros((len(covariates.dense), LANES))
-    moments = np.zeros((spans.count, spans.exposures, spans.design.slots, padded(2 * spans.degree + 1)))
+    moments = zeros(spans.count, spans.exposures, spans.design.slots, times.products.shape[1])
     spared = sets.ties.relief[:, None] if sets.block.efron else None
     for sweep, increment in sets.increments(index, sets.ties.hazard[:, None], spared):
         sweep.integrate_steady(increment.repeat(LANES, axis=1), hazards)
@@ -111,13 +111,12 @@ def _row_sums(sets: RiskSets, index: int) -> RowSums:
         if len(pieces.row):
             integrals = np.zeros((len(pieces.row), moments.shape[3]))
             sweep.integrate_pieces(
-                increment * times.products, integrals, np.arange(len(integrals), dtype=np.int32)
+                increment * times.products, integrals, np.arange(len(integrals), dtype=np.uint32)
             )
             add_moments(covariates, pieces, integrals, moments)
-            own = integrals[:, : 2 * spans.degree + 1] @ binomials(2 * spans.degree)
-            hazards[:, 0] += np.bincount(pieces.row, own, len(hazards))
+            add_hazards(pieces.row, integrals, binomials(2 * spans.degree), hazards)
     gram, scaled = np.zeros((spans.constants, spans.constants)), np.empty(covariates.dense.shape)
-    dense = scaled[: add_gram(covariates, hazards[:, 0].copy(), gram, scaled)]
+    dense = scaled[: add_gram(covariates, hazards, gram, scaled)]
     gram[: spans.design.dense_slots, : spans.design.dense_slots] = dense.T @ dense
     return RowSums(gram, moments)
 

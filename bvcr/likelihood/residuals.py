@@ -8,10 +8,11 @@ import numpy as np
 
 from bvcr.data.design import LANES, Design, padded
 from bvcr.kernels.scores import add_design_rows, add_rows
+from bvcr.likelihood.buffers import pad_columns
 from bvcr.likelihood.derivatives import MeanSums, RowSums, assemble, block_sums
 from bvcr.likelihood.partial import PartialLikelihood
 from bvcr.likelihood.risk_sets import Block, Part, RiskSets
-from bvcr.likelihood.tiles import Tile, pad_columns
+from bvcr.likelihood.tiles import Tile
 from bvcr.runtime.threads import Mapper
 
 TURNED_ROWS = 256  # that are turned into columns at a time, within the cache

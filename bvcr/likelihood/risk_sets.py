@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from bvcr.data.cohort import Cohort
+from bvcr.data.design import LANES
 from bvcr.data.encode import Covariates
 from bvcr.kernels.times import Ties, fill_design_rows, resolve_ties
 from bvcr.likelihood.spans import Spans
@@ -85,13 +86,17 @@ class Block:
     def design_rows(
         self, table: np.ndarray, factor: np.ndarray
     ) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
-        """Yield (span, times, rows): factor[t] · table[t] in the span's local coordinates. One buffer is reused."""
-        buffer = np.empty((min(DESIGN_ROWS, self.times.count), self.spans.local_size))
+        """Yield (span, times, rows): factor[t] · table[t] in the span's local coordinates, and its last column.
+
+        One buffer is reused.
+        """
+        buffer = np.empty((min(DESIGN_ROWS, self.times.count), self.spans.local_size + LANES))
+        shape = self.spans.constants, self.spans.exposures, self.spans.degree + 1
         for span, members in self.times.by_span:
             for start in range(0, len(members), DESIGN_ROWS):
                 times = members[start : start + DESIGN_ROWS]
-                fill_design_rows(times, table, factor, self.times.powers, self.spans.constants, buffer)
-                yield span, times, buffer[: len(times)]
+                fill_design_rows(times, table, factor, self.times.power_rows, shape, buffer)
+                yield span, times, buffer[: len(times), : 1 - LANES]
 
 
 def gather_all(

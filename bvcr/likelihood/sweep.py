@@ -4,16 +4,16 @@ With R[r, t] = weight_r · exp(η_r(t) − shift[t]) while r is at risk, everyth
 its residuals is a product with R from one side (`gather`) or from the other (`integrate`).
 """
 
-from itertools import pairwise
-
 import numpy as np
 
 from bvcr.data.design import padded
 from bvcr.kernels import panels, pieces, rows
-from bvcr.kernels.panels import CHEBYSHEV, MOST_HALVINGS, NODES, Panel
+from bvcr.kernels.panels import NODES, Panel
 from bvcr.kernels.pieces import Curves
-from bvcr.likelihood.spans import binomials, powers_of
-from bvcr.likelihood.tiles import Segment, Tile, plan_walk
+from bvcr.likelihood.buffers import zeros
+from bvcr.likelihood.interpolation import plan_panels
+from bvcr.likelihood.spans import binomials
+from bvcr.likelihood.tiles import Tile
 
 Effects = tuple[np.ndarray, np.ndarray]  # from `Spans.localize`
 
@@ -31,21 +31,26 @@ class Sweep:
         rows.linear_predictor(tile.covariates, constant, self._curves.level)
         pieces.shape_pieces(tile.covariates, tile.pieces, polynomials, self._curves.shape)
         self.shift = self._shift_levels()
-        with np.errstate(over="ignore"):  # only for rows that no sweep visits
-            self._risk = np.exp(self._curves.level) if len(tile.walk) else self._curves.level
+        self._risk = np.empty(len(tile.base) if len(tile.walk) else 0)
+        rows.exponentiate(self._curves.level, self._risk)
         self._panels: list[Panel] = []
-        self._direct = np.concatenate([tile.direct, *(self._plan(segment) for segment in tile.segments)])
+        direct = [tile.direct]
+        for segment in tile.segments:
+            smooth, rough = plan_panels(tile, segment, self._curves.shape)
+            self._panels += smooth
+            direct.append(rough)
+        self._direct = np.concatenate(direct)
 
     def gather(self) -> np.ndarray:
         """(T, width): Σ_r R[r, t] · (v_r, 1), the risk sets' S_1 and, in the last column, S_0."""
         tile, times, width = self.tile, self.times, self.times.spans.width
-        sums, slots, risks = np.zeros((times.count, width)), np.zeros((1, width)), self._risks_buffer()
+        sums, slots, risks = zeros(times.count, width), zeros(1, width), self._risks_buffer()
         rows.gather_steady(tile.walk, tile.covariates, self._risk, slots, sums)
         curves = tile.pieces, self._curves
         pieces.gather_direct(self._direct, *curves, times.powers, tile.covariates, risks, slots, sums)
         for panel in self._panels:
-            running = np.zeros((NODES, width))
-            panels.gather_panel(panel, *curves, times.u, tile.covariates, risks, slots, running, sums)
+            running = zeros(width, NODES)
+            panels.gather_panel(panel, *curves, times.u, tile.covariates, running, sums)
         return sums
 
     def integrate(self, table: np.ndarray, out: np.ndarray) -> None:
@@ -55,18 +60,18 @@ class Sweep:
 
     def integrate_steady(self, table: np.ndarray, out: np.ndarray) -> None:
         """`integrate` for the unexposed rows alone."""
-        rows.integrate_steady(self.tile.walk, self._risk, table, np.empty(table.shape[1]), out)
+        rows.integrate_steady(self.tile.walk, self._risk, table, zeros(1, table.shape[1]), out)
 
     def integrate_pieces(self, table: np.ndarray, out: np.ndarray, target: np.ndarray) -> None:
         """`integrate` for the exposed rows alone, with piece p added to out[target[p]]."""
         curves, risks = (self.tile.pieces, self._curves), self._risks_buffer()
         pieces.integrate_direct(self._direct, *curves, self.times.powers, table, target, risks, out)
-        running = np.empty((NODES, table.shape[1]))
+        running = zeros(table.shape[1], NODES)
         for panel in self._panels:
-            panels.integrate_panel(panel, *curves, self.times.u, table, target, risks, running, out)
+            panels.integrate_panel(panel, *curves, self.times.u, table, target, running, out)
 
     def _risks_buffer(self) -> np.ndarray:
-        return np.empty(padded(max(self.times.count, NODES)))
+        return np.empty(padded(self.times.count))
 
     def _shift_levels(self) -> np.ndarray:
         """Shift each stratum's log risks into range. Returns the shift at each time; −∞ where none is at risk."""
@@ -82,34 +87,3 @@ class Sweep:
         at_risk = tile.low < tile.high
         level[at_risk] -= shift[tile.low[at_risk]]
         return shift
-
-    def _plan(self, segment: Segment) -> np.ndarray:
-        """Add the cheapest panels that meet the tolerance. Returns the pieces left to sum directly."""
-        times, members = self.times, segment.members
-        low, high = self.tile.pieces.low, self.tile.pieces.high
-        u = times.u[segment.start : segment.stop]
-        degree = times.spans.degree
-        needed = np.empty(len(members), dtype=np.int64)
-        work = np.empty((2, degree + 1))
-        panels.count_halvings(members, self._curves.shape, binomials(degree), u[-1] - u[0], work, needed)
-        halvings = _cheapest(needed, high[members] - low[members], len(u))
-        if halvings is None:
-            return members
-        smooth = members[needed <= halvings]
-        inner = np.searchsorted(u, np.linspace(u[0], u[-1], 2**halvings + 1)[1:-1])
-        for start, stop in pairwise(dict.fromkeys([0, *inner.tolist(), len(u)])):
-            walk = plan_walk(smooth, low, high, times, segment.start + start, segment.start + stop)
-            centre, half_width = (u[start] + u[stop - 1]) / 2, max((u[stop - 1] - u[start]) / 2, 1e-15)
-            self._panels.append(
-                Panel(walk, powers_of(centre + half_width * CHEBYSHEV, degree), centre, half_width)
-            )
-        return members[needed > halvings]
-
-
-def _cheapest(needed: np.ndarray, lengths: np.ndarray, times: int) -> int | None:
-    """The number of halvings that evaluates the fewest risks, or None if direct sums do."""
-    count = np.cumsum(np.bincount(needed, minlength=MOST_HALVINGS + 2))[:-1]
-    pairs = np.cumsum(np.bincount(needed, lengths, minlength=MOST_HALVINGS + 2))
-    extra_panels = 2 ** np.arange(MOST_HALVINGS + 1) - 1
-    cost = NODES * (times + count + extra_panels * (pairs[:-1] / times + 200)) + pairs[-1] - pairs[:-1]
-    return int(cost.argmin()) if cost.min() < pairs[-1] else None

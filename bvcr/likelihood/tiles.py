@@ -5,15 +5,16 @@ from functools import cached_property
 
 import numpy as np
 
-from bvcr.data.design import LANES, padded
+from bvcr.data.design import LANES
 from bvcr.data.encode import Covariates
-from bvcr.kernels.panels import NODES
-from bvcr.kernels.pieces import Pieces, cut_pieces
+from bvcr.kernels.pieces import MOMENTS, Pieces, cut_pieces
 from bvcr.kernels.walk import cut_legs, lay_out
+from bvcr.likelihood.buffers import pad_columns
 from bvcr.likelihood.spans import Spans, powers_of
 
-# With fewer (piece, time) pairs than this in a segment, planning its panels costs more than they save.
-FEWEST_PAIRS = 30_000
+# Costs in units of one directly summed risk: of a panel's visit to a piece or a time, and of planning panels.
+PANEL_COST = 8
+LEAST_SAVING = 15_000
 
 
 class Times:
@@ -29,6 +30,7 @@ class Times:
         self.segment = (np.cumsum(new_segment) - 1).astype(np.int32)
         self.segment_bounds = np.append(np.flatnonzero(new_segment), self.count).astype(np.int32)
         self.powers = powers_of(np.append(self.u, np.zeros(LANES)), spans.degree)
+        self.power_rows = pad_columns(self.powers.T)
         self.by_span = [(span, np.flatnonzero(self.span == span)) for span in np.unique(self.span).tolist()]
 
     @cached_property
@@ -40,13 +42,7 @@ class Times:
     @cached_property
     def products(self) -> np.ndarray:
         """(T, padded 2d + 1): the basis ψ of degree 2d, in which products of two polynomials lie."""
-        return pad_columns(powers_of(self.u, 2 * self.spans.degree).T)
-
-
-def pad_columns(table: np.ndarray) -> np.ndarray:
-    result = np.zeros((len(table), padded(table.shape[1])))
-    result[:, : table.shape[1]] = table
-    return result
+        return pad_columns(powers_of(self.u, 2 * self.spans.degree).T, MOMENTS)
 
 
 def plan_walk(
@@ -64,6 +60,10 @@ def plan_walk(
     return walk
 
 
+def _new_pieces(count: int) -> Pieces:
+    return Pieces(np.empty(count, dtype=np.uint32), *np.empty((3, count), dtype=np.int32))
+
+
 @dataclass(frozen=True)
 class Segment:
     """A segment with so many pieces and times that interpolation may pay."""
@@ -71,6 +71,8 @@ class Segment:
     start: int
     stop: int
     members: np.ndarray  # its pieces
+    lengths: np.ndarray  # of those
+    walk: np.ndarray  # over all of them, for when one panel will do
 
 
 class Tile:
@@ -90,7 +92,7 @@ class Tile:
         self.low, self.high = low, high
         exposed = np.diff(covariates.exposures.starts) > 0
         at_risk = low < high
-        self.steady = np.flatnonzero(at_risk & ~exposed).astype(np.int32)
+        self.steady = np.flatnonzero(at_risk & ~exposed).astype(np.uint32)
         self.walk = plan_walk(self.steady, low, high, times, 0, times.count)
         self.pieces = self._cut(np.flatnonzero(at_risk & exposed))
         self.direct, self.segments = self._sort_pieces()
@@ -104,22 +106,23 @@ class Tile:
     def _cut(self, rows: np.ndarray) -> Pieces:
         times = self.times
         arguments = rows, self.low, self.high, times.span, times.segment_bounds[times.segment + 1]
-        count = cut_pieces(*arguments, Pieces(*np.empty((4, 0), dtype=np.int32)))
-        pieces = Pieces(*np.empty((4, count), dtype=np.int32))
+        pieces = _new_pieces(cut_pieces(*arguments, _new_pieces(0)))
         cut_pieces(*arguments, pieces)
         return pieces
 
     def _sort_pieces(self) -> tuple[np.ndarray, list[Segment]]:
         """The pieces that are always summed directly, and the segments of the others."""
-        bounds, lengths = self.times.segment_bounds, self.pieces.high - self.pieces.low
-        long = np.flatnonzero(lengths > 2 * NODES).astype(np.int32)
-        segment = self.times.segment[self.pieces.low[long]]
-        order = np.argsort(segment, kind="stable")
-        long, segment = long[order], segment[order]
-        direct = np.ones(len(lengths), dtype=bool)
+        pieces, times = self.pieces, self.times
+        lengths, segment = pieces.high - pieces.low, times.segment[pieces.low]
+        bounds = times.segment_bounds
+        savings = np.bincount(segment, lengths - PANEL_COST, len(bounds) - 1) - PANEL_COST * np.diff(bounds)
+        pays = savings > LEAST_SAVING
+        interpolated = np.flatnonzero(pays[segment]).astype(np.uint32)
+        interpolated = interpolated[np.argsort(segment[interpolated], kind="stable")]
+        ends = np.cumsum(np.bincount(segment, minlength=len(pays))[pays])
         segments = []
-        for index in np.flatnonzero(np.bincount(segment, lengths[long]) > FEWEST_PAIRS):
-            members = long[slice(*np.searchsorted(segment, np.array([index, index + 1], dtype=np.int32)))]
-            segments.append(Segment(int(bounds[index]), int(bounds[index + 1]), members))
-            direct[members] = False
-        return np.flatnonzero(direct).astype(np.int32), segments
+        for index, members in zip(np.flatnonzero(pays), np.split(interpolated, ends), strict=False):
+            start, stop = bounds[index : index + 2].tolist()
+            walk = plan_walk(members, pieces.low, pieces.high, times, start, stop)
+            segments.append(Segment(start, stop, members, lengths[members], walk))
+        return np.flatnonzero(~pays[segment]).astype(np.uint32), segments
