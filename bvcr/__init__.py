@@ -7,9 +7,8 @@ from bvcr.errors import DataError, FitWarning, ModelError
 from bvcr.model import CrossValidation, Model, Penalty, Smooth, Source, Spline, Varying
 
 if TYPE_CHECKING:
-    from bvcr import simulate
-    from bvcr.results.fit import Fit
-    from bvcr.results.storage import load
+    from bvcr import plots, simulate
+    from bvcr.fit import Fit, load
 
 __version__ = "0.1.0"
 __all__ = [
@@ -25,18 +24,17 @@ __all__ = [
     "Spline",
     "Varying",
     "load",
+    "plots",
     "simulate",
 ]
 
-# These need numpy, polars or numba, so they are imported on first use.
-_LAZY = {"Fit": "bvcr.results.fit", "load": "bvcr.results.storage"}
-
 
 def __getattr__(name: str) -> Any:
-    if name == "simulate":
-        return import_module("bvcr.simulate")
-    if name in _LAZY:
-        return getattr(import_module(_LAZY[name]), name)
+    """These need NumPy, polars or Numba, so they are imported on first use."""
+    if name in ("plots", "simulate"):
+        return import_module(f"bvcr.{name}")
+    if name in ("Fit", "load"):
+        return getattr(import_module("bvcr.fit"), name)
     raise AttributeError(f"module 'bvcr' has no attribute {name!r}")
 
 

@@ -9,9 +9,9 @@ from bvcr.backends.choose import open_backend
 from bvcr.data.clean import Columns
 from bvcr.errors import FitWarning
 from bvcr.estimation.causes import fit_causes
+from bvcr.fit import Fit
 from bvcr.model import Model, Smoothing, Source
 from bvcr.model.smoothing import as_smoothing, fold_column
-from bvcr.results.fit import Fit
 from bvcr.runtime.compiled import announcing_compilation
 from bvcr.runtime.progress import Progress
 from bvcr.runtime.threads import thread_pool

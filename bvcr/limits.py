@@ -11,6 +11,6 @@ GRID_POINTS = 5_000_000
 RESULT_ROWS = 500_000_000
 RESULT_VALUES = 5_000_000_000
 SAVED_BYTES = 16 * 2**30
-PASS_BYTES = 2 * 2**30  # the per-span sums of one tile, which grow with spans × columns²
+PASS_BYTES = 2 * 2**30  # a tile's sums by span, which grow with spans × exposure slots × all slots
 SIMULATED_ROWS = 10_000_000_000
 HEADER_ROW = 10_000

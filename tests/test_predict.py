@@ -12,8 +12,8 @@ from polars.testing import assert_frame_equal
 from survival import r_api
 
 from bvcr import DataError, FitWarning, Model, ModelError, Spline, Varying, limits, simulate
+from bvcr.fit import Fit
 from bvcr.prediction import curves, predict
-from bvcr.results.fit import Fit
 from tests.cases import SMALL, assert_close, random_model, random_table
 from tests.risk_oracles import PEER_OPTIONS, DirectRisks, expanded, peer_fit, plain_model, quiet_fit
 

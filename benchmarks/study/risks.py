@@ -13,8 +13,8 @@ import numpy as np
 import polars as pl
 
 from bvcr import FitWarning, Model, Spline
+from bvcr.fit import Fit
 from bvcr.model import Smoothing
-from bvcr.results.fit import Fit
 
 Outcomes = dict[str, bool]  # of one replicate, by what is counted
 

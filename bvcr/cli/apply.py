@@ -8,10 +8,9 @@ import polars as pl
 from bvcr.cli import console
 from bvcr.cli.output import deliver
 from bvcr.cli.request import Request
+from bvcr.fit import Fit, load
 from bvcr.model import Source
-from bvcr.results.fit import Fit
 from bvcr.results.masking import check_min_cell, mask_notes
-from bvcr.results.storage import load
 from bvcr.runtime.compiled import announcing_compilation
 
 

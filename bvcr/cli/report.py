@@ -4,7 +4,7 @@ from argparse import Namespace
 
 from bvcr.cli import console
 from bvcr.cli.output import naming_failures, reserving
-from bvcr.results.storage import load
+from bvcr.fit import load
 
 
 def run(arguments: Namespace) -> int:

@@ -79,6 +79,15 @@ class Design:
         """The number of parameters, P."""
         return sum(term.size for term in self.terms)
 
+    @property
+    def names(self) -> list[str]:
+        """Of the parameters; control points are `term[modifier index, time index]`."""
+        return [
+            term.name if term.kind == "fixed" else f"{term.name}[{across},{along}]"
+            for term in self.terms
+            for across, along in np.ndindex(term.shape)
+        ]
+
     @cached_property
     def scale(self) -> np.ndarray:
         """For each parameter, the most that a unit change in it can change a row's η."""

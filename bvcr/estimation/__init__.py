@@ -1,1 +1,1 @@
-"""Maximize the penalized likelihood, and choose the penalty. Equation numbers refer to docs/method.md."""
+"""Maximize the penalized likelihood, and choose the penalty. docs/method.md has the formulas."""

@@ -1,6 +1,6 @@
 """Everything that a fit keeps. It holds no rows, and every result is computed from it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import polars as pl
@@ -49,6 +49,10 @@ class Fitted:
         if found is None:
             raise ModelError(f"The fit has no cause {label!r}.{suggest(label, self.outcomes.fitted)}")
         return self.causes[self.outcomes.fitted.index(found)]
+
+    def only(self, each: FittedCause) -> "Fitted":
+        """The fit as if no other cause had been fitted."""
+        return replace(self, causes=(each,), outcomes=replace(self.outcomes, fitted=(each.cause,)))
 
     def events(self, cause: Any) -> int:
         return self.data.events[self.outcomes.causes.index(cause)]

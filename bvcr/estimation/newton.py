@@ -11,7 +11,7 @@ from bvcr.estimation.objective import Objective, State
 GAIN = 1e-4  # φ: the share of the predicted gain that a step must achieve
 SHRINK = 0.55  # ψ
 GROWTH = 100.0  # δ
-FIRST_PROXIMITY, LAST_PROXIMITY = 1e8, 1e18  # λ
+FIRST_PROXIMITY, LAST_PROXIMITY = 1e8, 1e22  # λ
 TOLERANCE = 1e-12  # 2ε, on the decrement
 ROW_TOLERANCE = 1e-15  # or this for each row, if that is more: the same accuracy in η
 MOST_ITERATIONS = 100

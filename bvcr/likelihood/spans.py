@@ -7,7 +7,9 @@ from math import comb
 
 import numpy as np
 
+from bvcr import limits
 from bvcr.data.design import Design, padded
+from bvcr.errors import ModelError
 
 
 def powers_of(u: np.ndarray, degree: int) -> np.ndarray:
@@ -38,6 +40,11 @@ class Spans:
         self.exposures = design.slots - self.constants
         self.width = padded(design.slots + 1)  # of a table of sums
         self.local_size = self.constants + self.exposures * (self.degree + 1)
+        if 8 * self.count * self.exposures * design.slots * (self.degree + 1) ** 2 > limits.PASS_BYTES:
+            raise ModelError(
+                f"The model's {self.count:,} knot spans along time and {self.exposures:,} exposure columns are "
+                "beyond the limit on a pass's memory. Give the varying terms the same time knots, or fewer."
+            )
         self._varies = np.flatnonzero(design.time_function > 0)
         self._steady = np.flatnonzero(design.time_function == 0)
         self._lift = self._make_lift()

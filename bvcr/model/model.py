@@ -12,7 +12,7 @@ from bvcr.model.smoothing import Smoothing
 from bvcr.model.terms import Smooth, Spline, Varying, check_spline
 
 if TYPE_CHECKING:
-    from bvcr.results.fit import Fit
+    from bvcr.fit import Fit
 
 Label = str | int | float | bool
 

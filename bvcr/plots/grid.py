@@ -1,7 +1,7 @@
 """Choose where to evaluate one cause's surface for a figure."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -68,8 +68,7 @@ class Subject:
     def of(cls, fitted: Fitted, cause: Any, name: str | None) -> "Subject":
         """By default, of the first cause."""
         chosen = fitted.causes[0] if cause is None else fitted.cause(cause)
-        outcomes = replace(fitted.outcomes, fitted=(chosen.cause,))
-        return cls(fitted, replace(fitted, causes=(chosen,), outcomes=outcomes), name)
+        return cls(fitted, fitted.only(chosen), name)
 
     @property
     def cause(self) -> Any:

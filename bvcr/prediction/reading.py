@@ -12,7 +12,7 @@ from bvcr.data.layout import Axis
 from bvcr.data.read import collect, column_names, scan
 from bvcr.data.read.part import name_key
 from bvcr.data.roles import Role, Wanted
-from bvcr.errors import DataError, listing
+from bvcr.errors import DataError, ModelError, listing
 from bvcr.estimation.fitted import Fitted
 from bvcr.prediction.doubts import warn
 
@@ -77,6 +77,8 @@ def refuse_extrapolation(fitted: Fitted, frame: pl.DataFrame) -> None:
 
 def fitted_strata(fitted: Fitted, frame: pl.DataFrame) -> np.ndarray:
     """Each row's stratum, as the fit coded it."""
+    if fitted.strata is not None and pl.Null in fitted.strata.dtypes:
+        raise ModelError("This fit was saved without its baselines and its strata's IDs, which this needs.")
     codes = stratum_codes(frame, fitted.strata)
     if fitted.strata is not None and codes.has_nulls():
         unseen = frame.filter(codes.is_null())

@@ -83,13 +83,8 @@ def _schoenfeld(rows: FollowUp, each: FittedCause) -> tuple[np.ndarray, dict[str
     order = np.argsort(rows.row[event])
     names = _column_names(design)
     columns = {names[at]: column for at, column in zip(fixed, np.concatenate(values)[order].T, strict=True)}
-    return rows.row[event[order]], {"time": rows.cohort.time[event[order]]} | columns
+    return rows.row[event[order]].astype(np.int64), {"time": rows.cohort.time[event[order]]} | columns
 
 
 def _column_names(design: Design) -> list[str]:
-    """The parameters' names, as `CauseFit.names` gives them."""
-    return [
-        spare_name(term.name, KEYS) if term.kind == "fixed" else f"{term.name}[{across},{along}]"
-        for term in design.terms
-        for across, along in np.ndindex(term.shape)
-    ]
+    return [spare_name(name, KEYS) for name in design.names]

@@ -15,7 +15,7 @@ from bvcr.report.findings import SIGNIFICANCE, findings
 from bvcr.report.markup import Html, facts, tag
 from bvcr.results import tables, text
 from bvcr.results.masking import MaskedFit, mask_fit
-from bvcr.results.summary import _WEIGHTED_LEGEND, _model_facts, data_facts
+from bvcr.results.summary import WEIGHTED_LEGEND, data_facts, model_facts
 from bvcr.results.term_summary import WEIGHTED_TESTS
 
 POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
@@ -42,7 +42,7 @@ def page(fitted: Fitted, min_cell: int | None) -> str:
         _section("Figures", *gallery(fitted, masked)),
         _section("Tables", *_tables(fitted, masked, tests, coefficients)),
         _section("Data, and what was dropped", *_data(fitted, masked)),
-        _section("Model", facts(_model_facts(fitted, masked))),
+        _section("Model", facts(model_facts(fitted, masked))),
         _section("How to repeat the run", *_repeating(fitted, min_cell)),
     )
     return f"<!DOCTYPE html>\n{tag('html', head, body, lang='en')}\n"
@@ -72,7 +72,7 @@ def _tables(
     yield sections.statistics_table(masked.statistics)
     yield sections.tests_table(fitted, tests)
     if tests["method"].is_in(WEIGHTED_TESTS).any():
-        yield tag("p", _WEIGHTED_LEGEND, kind="note")
+        yield tag("p", WEIGHTED_LEGEND, kind="note")
     yield sections.penalties_table(tables.penalties(fitted))
     yield sections.coefficients_table(coefficients)
     yield tag("p", f"A lone {text.BLANK} stands for what the data do not determine.", kind="note")

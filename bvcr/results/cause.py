@@ -18,11 +18,7 @@ class CauseFit:
     @property
     def names(self) -> list[str]:
         """The parameters' names; control points are `term[modifier index, time index]`."""
-        return [
-            term.name if term.kind == "fixed" else f"{term.name}[{across},{along}]"
-            for term in self._estimate.design.terms
-            for across, along in np.ndindex(term.shape)
-        ]
+        return self._estimate.design.names
 
     @property
     def params(self) -> np.ndarray:

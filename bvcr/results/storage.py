@@ -10,7 +10,6 @@ from typing import Any
 from bvcr import __version__, limits
 from bvcr.errors import DataError
 from bvcr.estimation.fitted import Fitted
-from bvcr.results.fit import Fit
 from bvcr.results.saved.archive import DOCUMENT, FORMAT, VERSION, write_archive
 from bvcr.results.saved.decode import decode
 from bvcr.results.saved.encode import encode
@@ -36,11 +35,6 @@ def save(fitted: Fitted, path: str | PathLike[str], baselines: bool = True) -> N
     _check_size(sum(array.nbytes for array in arrays.values()), "The fit", advice)
     with replacing(path) as draft, draft.open("wb") as file:
         write_archive(file, document, arrays)
-
-
-def load(path: str | PathLike[str]) -> Fit:
-    """Read a file that `Fit.save` wrote. Nothing in it is executed."""
-    return Fit(load_fitted(path))
 
 
 def load_fitted(path: str | PathLike[str]) -> Fitted:

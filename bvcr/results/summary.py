@@ -12,7 +12,7 @@ from bvcr.results import tables, text
 from bvcr.results.masking import MASK, Counts, MaskedFit, mask_fit, show_count
 from bvcr.results.term_summary import WEIGHTED_TESTS, term_lines
 
-_WEIGHTED_LEGEND = (
+WEIGHTED_LEGEND = (
     "A rank is the number of contrasts tested, not degrees of freedom: that test's statistic is referred to "
     "a weighted sum of chi-squares."
 )
@@ -25,7 +25,7 @@ def summary(fitted: Fitted, min_cell: int | None = None, test_method: str | None
     doubts = all_warnings(fitted, masked, test_method)
     lines = ["Cause-specific Cox model" + (" (see the warnings at the end)" if doubts else ""), ""]
     lines += text.facts(data_facts(fitted.data.source, masked.counts))
-    lines += text.facts(_model_facts(fitted, masked))
+    lines += text.facts(model_facts(fitted, masked))
     for each, statistics in zip(fitted.causes, masked.statistics.iter_rows(named=True), strict=True):
         lines += ["", *text.paragraph(f"Cause {each.cause}"), "-" * text.WIDTH]
         lines += text.facts(_cause_facts(fitted.model, masked, statistics))
@@ -37,7 +37,7 @@ def summary(fitted: Fitted, min_cell: int | None = None, test_method: str | None
             lines += _fixed_lines(coefficients.filter(own))
     legend = [
         f"Intervals are 95% and pointwise. A lone {text.BLANK} stands for what the data do not determine.",
-        _WEIGHTED_LEGEND if tests["method"].is_in(WEIGHTED_TESTS).any() else "",
+        WEIGHTED_LEGEND if tests["method"].is_in(WEIGHTED_TESTS).any() else "",
         masked.footnote or "",
     ]
     return "\n".join([*lines, "", *text.paragraph(" ".join(filter(None, legend))), *warning_lines(doubts)])
@@ -66,7 +66,7 @@ def data_facts(source: str | None, counts: Counts) -> Iterator[tuple[str, str]]:
     yield "Censored", show_count(counts.censored)
 
 
-def _model_facts(fitted: Fitted, masked: MaskedFit) -> Iterator[tuple[str, str]]:
+def model_facts(fitted: Fitted, masked: MaskedFit) -> Iterator[tuple[str, str]]:
     model = fitted.model
     since = (f" since {model.start}" if model.start else "") + (
         f", at risk after {model.entry}" if model.entry else ""

@@ -1,6 +1,5 @@
 """One surface in the summary: its smoothing, a few of its values, and its tests."""
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -72,9 +71,8 @@ def _values(fitted: Fitted, cause: FittedCause, term: Term) -> list[str]:
     """Hazard ratios, with the modifier down and time across; or with the only axis down."""
     times: Any = _points(term.time_basis, False, 3 if term.modifier_basis else 5) if term.time_basis else None
     points = _points(term.modifier_basis, term.dated, 5) if term.modifier_basis else None
-    alone = replace(fitted, causes=(cause,), outcomes=replace(fitted.outcomes, fitted=(cause.cause,)))
     modifiers = None if points is None else axis_values(points, term.dated).to_list()
-    values = surface(alone, term.name, times, modifiers, 0.95, "pointwise", None)
+    values = surface(fitted.only(cause), term.name, times, modifiers, 0.95, "pointwise", None)
     cells = [text.hazard_ratio(*row) for row in values.select("estimate", "lower", "upper").iter_rows()]
     down = [text.position(each, term.dated) for each in (times if points is None else points)]
     both = times is not None and points is not None

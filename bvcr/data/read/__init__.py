@@ -4,9 +4,10 @@ A reader (`memory`, `columnar`, `delimited`, `workbook`, `statistical`) gives co
 `stacking` joins files; `conversion` types the columns, and leaves those that are text to `text`.
 """
 
+import os
 from collections.abc import Sequence
 from dataclasses import dataclass
-from os import PathLike
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -37,6 +38,7 @@ class Table:
 
 def scan(data: Any, wanted: Sequence[Wanted]) -> Table:
     """At least one column of `data`. Parquet, Arrow and regular UTF-8 text files stay on disk."""
+    _refuse_fork()
     wanted = list(dict.fromkeys(wanted))
     source = _source(data)
     notes: list[str] = []
@@ -61,6 +63,18 @@ def files(data: Any) -> list[Path]:
     return resolve(source) if source else []
 
 
+_first_reader = cache(os.getpid)
+
+
+def _refuse_fork() -> None:
+    """polars' threads do not survive a fork, and a query in the child would wait for them for ever."""
+    if _first_reader() != os.getpid():
+        raise RuntimeError(
+            "This process was forked from one that had already used polars, which would hang. Start workers "
+            "with multiprocessing.get_context('spawn'), or run the fits in threads."
+        )
+
+
 def _from_memory(data: Any, wanted: Sequence[Wanted], notes: list[str]) -> pl.LazyFrame:
     part = open_table(data)
     places = locate([each.column for each in wanted], part.names, part.exact_names, "the data")
@@ -75,6 +89,6 @@ def _from_memory(data: Any, wanted: Sequence[Wanted], notes: list[str]) -> pl.La
 
 def _source(data: Any) -> Source | None:
     paths = data if isinstance(data, list | tuple) else [data]
-    if paths and all(isinstance(path, str | PathLike) for path in paths):
+    if paths and all(isinstance(path, str | os.PathLike) for path in paths):
         return Source(data)
     return data if isinstance(data, Source) else None

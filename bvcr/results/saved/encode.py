@@ -23,7 +23,8 @@ def encode(fitted: Fitted, baselines: bool) -> tuple[Json, dict[str, np.ndarray]
     outcomes, strata = fitted.outcomes, fitted.strata
     if strata is not None and not baselines:
         strata = withhold(strata)
-    arrays, causes = {}, []
+    arrays: dict[str, np.ndarray] = {}
+    causes = []
     for index, each in enumerate(fitted.causes):
         baseline = each.baseline if baselines else None
         own = _estimate_arrays(each.estimate)

@@ -166,3 +166,10 @@ class Fit:
         from bvcr.results.storage import save
 
         save(self._fitted, path, baselines)
+
+
+def load(path: str | PathLike[str]) -> Fit:
+    """Read a file that `Fit.save` wrote. Nothing in it is executed."""
+    from bvcr.results.storage import load_fitted
+
+    return Fit(load_fitted(path))

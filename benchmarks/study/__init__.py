@@ -1,0 +1,1 @@
+"""Simulation studies of accuracy, coverage, size and power. All their data are simulated."""

@@ -1,0 +1,34 @@
+"""Run the studies, and write their tables and figures."""
+
+import argparse
+from concurrent.futures import ProcessPoolExecutor
+from multiprocessing import get_context
+from pathlib import Path
+
+from benchmarks.study import accuracy, selection, testing
+from benchmarks.study.runner import Runner
+from bvcr.runtime.threads import usable_cores
+
+STUDIES = {"accuracy": accuracy.run, "selection": selection.run, "testing": testing.run}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks.study", description=__doc__)
+    parser.add_argument(
+        "--replicates", type=int, default=100, help="the defaults get 4 times, tests 10 times this"
+    )
+    parser.add_argument("--only", nargs="+", choices=STUDIES, default=list(STUDIES))
+    parser.add_argument("--workers", type=int, default=usable_cores())
+    parser.add_argument("--out", type=Path, default=Path("build/study"), help="delete it to start afresh")
+    arguments = parser.parse_args()
+    if arguments.replicates < 2:
+        parser.error("--replicates must be at least 2")
+    with ProcessPoolExecutor(arguments.workers, get_context("spawn")) as pool:
+        for name in arguments.only:
+            text = "\n".join(STUDIES[name](Runner(arguments.out, pool), arguments.replicates))
+            (arguments.out / f"{name}.md").write_text(text, encoding="utf-8")
+            print(text, flush=True)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,85 @@
+"""How often the tests reject at the 5% level, and how often simultaneous bands cover."""
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from benchmarks.study.accuracy import TRUTH
+from benchmarks.study.report import percent, table
+from benchmarks.study.runner import Runner
+from bvcr import Fit, Penalty
+from bvcr.simulate.claims import READMISSION
+from bvcr.simulate.untied import CONTINUOUS
+from bvcr.simulate.workload import constant
+
+ROWS = 2_000
+HYPOTHESES = ["time", "modifier", "joint", "zero"]
+PAPER_PENALTY = Penalty(ROWS**0.125 / 500, ROWS**0.125 / 200)
+
+# Each true surface, and the hypotheses that hold for it.
+SURFACES = {
+    "zero": (constant(0.0), HYPOTHESES),
+    "constant": (constant(1.0), HYPOTHESES[:3]),
+    "time only": (lambda time, modifier: TRUTH(time, 0), ["modifier"]),
+    "modifier only": (lambda time, modifier: np.exp(-modifier / 2), ["time"]),
+    "the paper's": (TRUTH, []),
+}
+CLAIMS_SURFACES = {"zero": (constant(0.0), HYPOTHESES), "constant": (constant(0.5), HYPOTHESES[:3])}
+CLAIMS_MODEL = replace(READMISSION.model, causes=["readmission"], fixed=["age", "diabetes"], reference={})
+CLAIMS_ROWS = [2_000, 20_000]
+
+
+def _rejections(label: str, fit: Fit, method: str | None = None) -> dict[str, bool]:
+    results = fit.tests(method).select("hypothesis", "p").rows()
+    return {f"{label} {hypothesis}": p is not None and p < 0.05 for hypothesis, p in results}
+
+
+def default_replicate(surface: str, seed: int) -> dict[str, bool]:
+    truth = SURFACES[surface][0]
+    fit = CONTINUOUS.model.fit(CONTINUOUS.with_surface(truth).table(ROWS, seed), threads=1)
+    result = _rejections("default", fit)
+    if surface == "constant":
+        band = fit.surface("z", band="simultaneous")
+        result["band"] = bool(((band["lower"] <= 1) & (band["upper"] >= 1)).all())
+    return result
+
+
+def claims_replicate(surface: str, rows: int, seed: int) -> dict[str, bool]:
+    data = READMISSION.with_surface(CLAIMS_SURFACES[surface][0]).table(rows, seed)
+    return _rejections("default", CLAIMS_MODEL.fit(data, threads=1))
+
+
+def paper_replicate(surface: str, seed: int) -> dict[str, bool]:
+    data = CONTINUOUS.with_surface(SURFACES[surface][0]).table(ROWS, seed)
+    result = _rejections("wald", CONTINUOUS.model.fit(data, None, threads=1))
+    penalized = CONTINUOUS.model.fit(data, PAPER_PENALTY, threads=1)
+    for method in ("model", "sandwich", "gray"):
+        result |= _rejections(method, penalized, method)
+    return result
+
+
+def _cells(result: dict[str, np.ndarray], label: str, true_nulls: list[str]) -> list[str]:
+    """True nulls are in bold."""
+    cells = {name: percent(result[f"{label} {name}"]) for name in HYPOTHESES}
+    return [f"**{cell}**" if name in true_nulls else cell for name, cell in cells.items()]
+
+
+def run(runner: Runner, replicates: int) -> list[str]:
+    count, default, paper, results = 10 * replicates, [], [], {}
+    for index, (surface, (_, nulls)) in enumerate(SURFACES.items()):
+        results[surface] = runner.run(f"default-test-{index}", partial(default_replicate, surface), count)
+        default.append([f"untied, n = {ROWS:,}", surface, *_cells(results[surface], "default", nulls)])
+    for rows in CLAIMS_ROWS:
+        for surface, (_, nulls) in CLAIMS_SURFACES.items():
+            result = runner.run(f"claims-{surface}-{rows}", partial(claims_replicate, surface, rows), count)
+            default.append([f"claims, n = {rows:,}", surface, *_cells(result, "default", nulls)])
+    for index, surface in enumerate(("constant", "the paper's")):
+        result = runner.run(f"paper-tests-{index}", partial(paper_replicate, surface), count)
+        for method in ("wald", "model", "sandwich", "gray"):
+            paper.append([surface, method, *_cells(result, method, SURFACES[surface][1])])
+    return [
+        table("The default test: % rejected", ["data", "true surface", *HYPOTHESES], default),
+        f"Simultaneous 95% bands cover the constant surface in {percent(results['constant']['band'])}% of fits.\n",
+        table("The paper's tests: % rejected", ["true surface", "method", *HYPOTHESES], paper),
+    ]
