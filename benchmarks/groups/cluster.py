@@ -23,7 +23,7 @@ from bvcr.likelihood.shard import Problem
 from bvcr.runtime.threads import thread_pool
 
 CLUSTER_ROWS = 10 * ROWS["readmission"]
-LOCAL = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": logging.ERROR}
+LOCAL = {"host": "127.0.0.1", "dashboard_address": None, "scheduler_port": 0, "silence_logs": logging.ERROR}
 
 
 def run(full: bool) -> Iterator[Figure]:

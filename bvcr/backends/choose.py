@@ -50,8 +50,9 @@ def _load_if_it_fits(
     table: Table, columns: Columns, budget: Budget, run: Mapper
 ) -> tuple[Layout, InMemory | None]:
     query = tidy(table.frame, columns)
-    small = count_rows(table.frame) * table_bytes(query.collect_schema()) <= TABLE_SHARE * budget.room
-    frame = collect(query) if small else None
+    most = int(min(TABLE_SHARE * budget.room / table_bytes(query.collect_schema()), 2**31))
+    # Counting all rows would map the whole of a text file into memory.
+    frame = collect(query) if count_rows(table.frame.head(most)) < most else None
     survey = survey_in_chunks(table, columns) if frame is None else take_survey(frame, columns)
     layout = Layout.of(survey, table.notes)
     if expected_memory(layout) > budget.room:

@@ -5,11 +5,13 @@ from dataclasses import dataclass
 
 import polars as pl
 
+from bvcr.backends.budget import table_bytes
 from bvcr.data.clean import Columns, _faults, refuse_rows, tidy
 from bvcr.data.read import collect, reading
 from bvcr.data.survey import Survey, add_surveys, take_survey
 
 CHUNK_ROWS = 250_000
+CHUNK_BYTES = 40_000_000
 
 
 def count_rows(frame: pl.LazyFrame) -> int:
@@ -24,16 +26,23 @@ class Stretch:
     columns: Columns
     first: int = 0
 
-    def _tidy(self) -> pl.LazyFrame:
-        return tidy(self.frame, self.columns).with_columns(pl.col("row") + self.first)
-
     def chunks(self) -> Iterator[pl.DataFrame]:
         """The tidy rows, in at least one chunk."""
-        query = self._tidy()
-        with reading():
-            batches = iter(query.collect_batches(chunk_size=CHUNK_ROWS))
-            yield next(batches, pl.DataFrame(schema=query.collect_schema()))
-            yield from batches
+        first = self.first
+        for batch in self._batches():
+            # Numbering the rows inside the streaming query would add a stage with queues of its own.
+            query = tidy(batch.lazy(), self.columns).with_columns(pl.col("row") + first)
+            yield query.collect(engine="in-memory")
+            first += batch.height
+
+    def _batches(self) -> Iterator[pl.DataFrame]:
+        """Polars queues morsels of rows for each of its threads, so their size sets how far it reads ahead."""
+        schema = self.frame.collect_schema()
+        rows = min(CHUNK_ROWS, CHUNK_BYTES // table_bytes(schema))
+        with reading(), pl.Config(streaming_chunk_size=max(rows // (4 * pl.thread_pool_size()), 100)):
+            batches = iter(self.frame.collect_batches(chunk_size=rows))
+            yield next(batches, pl.DataFrame(schema=schema)).rechunk()
+            yield from (batch.rechunk() for batch in batches)
 
     def survey(self) -> Survey:
         return add_surveys(take_survey(chunk, self.columns) for chunk in self.chunks())

@@ -55,7 +55,7 @@ class Partition:
             codes = stratum_codes(chunk, self.coding.strata)
             if codes.has_nulls():
                 raise DataError(_CHANGED)
-            chunk = chunk.drop(copied).rechunk().with_columns(shard=self.shard_of[codes.to_numpy()])
+            chunk = chunk.drop(copied).with_columns(shard=self.shard_of[codes.to_numpy()])
             parts = chunk.partition_by("shard", include_key=False, as_dict=True)
             yield from zip((shard for (shard,) in parts), run(_pack, parts.values()), strict=True)
 
