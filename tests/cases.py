@@ -20,6 +20,7 @@ TERMS = [
     Varying("group", "age", Spline(size=3, degree=1, knots="even"), Spline(size=2, degree=1)),
     Varying("rare", None, Spline(size=3, degree=0)),
 ]
+ADJUSTERS = ("age", "sex", Smooth("x", SMALL))
 
 
 def random_table(seed, rows=200, tied=True, strata=3):
@@ -45,16 +46,19 @@ def random_table(seed, rows=200, tied=True, strata=3):
             "patient": rng.integers(0, rows // 2, rows),
             "weight": rng.uniform(0.5, 3, rows),
             "offset": rng.normal(0, 0.3, rows),
+            "ward": rng.choice(list("abcdefg"), rows),
+            "visits": rng.poisson(0.5, rows),
+            "smoker": (rng.random(rows) < 0.3) * (1.0 if seed % 4 else rng.choice([0.5, 1], rows)),
         }
     )
 
 
-def random_model(seed, **settings):
+def random_model(seed, adjusters=ADJUSTERS, **settings):
     rng = np.random.default_rng(seed)
     options = {"strata": "site", "entry": "entry", "weights": "weight", "offset": "offset", "ties": "efron"}
     chosen = {name: value for name, value in options.items() if rng.random() < 0.5}
     chosen["varying"] = [term for term in TERMS if rng.random() < 0.5]
-    chosen["fixed"] = [term for term in ("age", "sex", Smooth("x", SMALL)) if rng.random() < 0.7]
+    chosen["fixed"] = [term for term in adjusters if rng.random() < 0.7]
     return Model(time="time", event="event", **chosen | settings)
 
 

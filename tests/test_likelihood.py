@@ -8,10 +8,10 @@ import pytest
 
 from bvcr import Model, Spline, Varying
 from bvcr.kernels.panels import CHEBYSHEV
-from bvcr.likelihood import interpolation, tiles, timeline
+from bvcr.likelihood import interpolation, timeline
 from bvcr.likelihood.sweep import Sweep
 from bvcr.runtime.threads import thread_pool
-from tests.cases import SMALL, assert_close, engine, random_model, random_table
+from tests.cases import ADJUSTERS, SMALL, assert_close, engine, random_model, random_table
 from tests.direct import Direct
 
 
@@ -28,22 +28,28 @@ def check(model, table, params=None, size=0.5, seed=0):
     units = np.outer(design.scale, design.scale)
     assert_close(got.information / units, information / units)
     effects = likelihood.spans.localize(params)
-    return [Sweep(part.at_risk, effects) for block in likelihood.blocks for part in block.parts]
+    return [Sweep(part.pooled, effects) for block in likelihood.blocks for part in block.parts]
 
 
 @pytest.fixture
 def eager_panels(monkeypatch):
     """Lets tables small enough for direct sums reach the interpolated sweep."""
-    monkeypatch.setattr(tiles, "LEAST_SAVING", 0)
-    for module in (tiles, interpolation):
-        monkeypatch.setattr(module, "PANEL_COST", 1)
+    monkeypatch.setattr(interpolation, "LEAST_SAVING", 0)
+    monkeypatch.setattr(interpolation, "PANEL_COST", 1)
 
 
 @pytest.mark.parametrize("seed", range(40))
 def test_random_models_match_direct_sums(seed):
-    check(
-        random_model(seed), random_table(seed, tied=seed % 3 > 0, strata=[3, 40][seed % 2]), size=2, seed=seed
-    )
+    model = random_model(seed, adjusters=(*ADJUSTERS, "ward", "visits", "smoker"))
+    check(model, random_table(seed, tied=seed % 3 > 0, strata=[3, 40][seed % 2]), size=2, seed=seed)
+
+
+@pytest.mark.parametrize(("dense", "binary"), [(0, 70), (9, 17)])
+def test_many_adjusters(dense, binary):
+    rng = np.random.default_rng(dense)
+    values = [*rng.normal(size=(dense, 200)), *(rng.random((binary, 200)) < rng.uniform(0, 0.6, (binary, 1)))]
+    columns = {f"w{index}": column for index, column in enumerate(values)}
+    check(random_model(1, fixed=list(columns), varying=["flag"]), random_table(1).with_columns(**columns))
 
 
 @pytest.mark.parametrize("seed", range(16))
@@ -73,6 +79,19 @@ def test_wild_coefficients_and_heavy_tails(size, entry, eager_panels):
     model = Model(time="time", event="event", entry=entry, varying=[Varying("z", "x", Spline(size=4), SMALL)])
     sweeps = check(model, table, size=size)
     assert any(sweep._panels for sweep in sweeps)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_rows_that_are_alike_are_pooled(seed):
+    table = random_table(seed, rows=900).with_columns(
+        pl.col("weight", "offset").round(), pl.col("entry").clip(0, 1) / 2
+    )
+    varying = [Varying("flag", None, SMALL), Varying("group", "site", SMALL, Spline(size=2, degree=1))]
+    model = random_model(seed, varying=varying, fixed=["sex"])
+    check(model, table, seed=seed)
+    assert any(
+        part.pooled is not part.at_risk for block in engine(model, table).blocks for part in block.parts
+    )
 
 
 def test_event_times_on_the_nodes(eager_panels):

@@ -6,6 +6,7 @@ import pytest
 from scipy.linalg import block_diag
 
 from bvcr import CrossValidation, FitWarning, Model, ModelError, Penalty, Smooth, Spline, Varying, simulate
+from bvcr.data.columns import scramble
 from bvcr.likelihood import folds
 from tests.cases import SMALL, assert_close, design_of, random_table
 from tests.direct import Direct, roughness
@@ -121,7 +122,7 @@ def test_default_grid_and_seeds():
 def test_folds_are_balanced_on_events_and_keep_clusters_whole():
     rng = np.random.default_rng(0)
     cluster, event = rng.integers(0, 500, 3000), rng.random(3000) < 0.02
-    buckets = folds.scramble(cluster.astype(np.uint64)).astype(np.int64) % folds.BUCKETS
+    buckets = scramble(cluster.astype(np.uint64)).astype(np.int64) % folds.BUCKETS
     counts = (np.bincount(each, minlength=folds.BUCKETS) for each in (buckets, buckets[event]))
     fold = np.frombuffer(folds.deal(4, 0, *counts).dealt, np.uint8)[buckets]
     assert np.ptp(np.bincount(fold[event])) <= 2

@@ -53,7 +53,7 @@ def _load_if_it_fits(
     most = int(min(TABLE_SHARE * budget.room / table_bytes(query.collect_schema()), 2**31))
     # Counting all rows would map the whole of a text file into memory.
     frame = collect(query) if count_rows(table.frame.head(most)) < most else None
-    survey = survey_in_chunks(table, columns) if frame is None else take_survey(frame, columns)
+    survey = survey_in_chunks(table, columns) if frame is None else take_survey(frame, columns, run)
     layout = Layout.of(survey, table.notes)
     if expected_memory(layout) > budget.room:
         return layout, None

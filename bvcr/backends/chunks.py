@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import polars as pl
 
 from bvcr.backends.budget import table_bytes
-from bvcr.data.clean import Columns, _faults, refuse_rows, tidy
+from bvcr.data.clean import Columns, faults_of, refuse_rows, tidy
 from bvcr.data.read import collect, reading
 from bvcr.data.survey import Survey, add_surveys, take_survey
 
@@ -51,7 +51,7 @@ class Stretch:
         """The numbers of the rows that have each kind of impossible value."""
         found: dict[str, list[pl.Series]] = {}
         for chunk in self.chunks():
-            for fault, test in _faults(chunk, self.columns):
+            for fault, test in faults_of(chunk, self.columns):
                 found.setdefault(fault, []).append(chunk.select(pl.col("row").filter(test)).to_series())
         return {fault: pl.concat(rows) for fault, rows in found.items()}
 

@@ -44,7 +44,7 @@ def run(arguments: Namespace) -> int:
 
 
 def _counts(layout: Layout) -> Counts:
-    survey, outcomes, found = layout.survey, layout.coding.outcomes, layout.survey.outcomes()
+    survey, outcomes, found = layout.survey, layout.coding.outcomes, layout.survey.outcomes
     return Counts(
         rows_read=survey.rows_read,
         rows=survey.rows,

@@ -69,7 +69,7 @@ def tidy(frame: pl.LazyFrame, columns: Columns) -> pl.LazyFrame:
     return frame.with_columns(working).with_row_index("row")
 
 
-def _faults(frame: pl.DataFrame, columns: Columns) -> Iterator[tuple[str, pl.Expr]]:
+def faults_of(frame: pl.DataFrame, columns: Columns) -> Iterator[tuple[str, pl.Expr]]:
     model, schema = columns.model, frame.schema
     for each in columns.wanted:
         if schema[each.key].is_float():
@@ -96,7 +96,7 @@ def refuse_rows(fault: str, rows: pl.Series, advice: str = "") -> None:
 
 def refuse_impossible(frame: pl.DataFrame, columns: Columns) -> None:
     """Raise a DataError for the first kind of impossible value in a tidy table."""
-    faults = dict(_faults(frame, columns))
+    faults = dict(faults_of(frame, columns))
     found = frame.select(test.any().alias(fault) for fault, test in faults.items())
     for fault, test in faults.items():
         if found[fault].item():

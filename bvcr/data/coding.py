@@ -7,6 +7,7 @@ import numpy as np
 import polars as pl
 
 from bvcr import limits
+from bvcr.data.columns import factorize, positions
 from bvcr.data.labels import find_label
 from bvcr.data.survey import COUNT, Survey
 from bvcr.errors import DataError, ModelError, listing, suggest
@@ -27,16 +28,14 @@ class Outcomes:
 
     def codes(self, column: pl.Series) -> np.ndarray:
         known = [*self.causes] if self.censored is None else [*self.causes, self.censored]
-        codes = np.full(len(column), CENSORED, dtype=np.int8)
-        for value in column.unique():
-            label = find_label(value, known)
-            if label is None:
-                raise DataError(
-                    f"The outcome {value!r} was not in the fitted data, which had {listing(known)}."
-                )
-            if label in self.causes:
-                codes += (column == value).to_numpy() * np.int8(self.causes.index(label) - CENSORED)
-        return codes
+        distinct, index = factorize(column.to_frame())
+        values = distinct.to_series()
+        labels = [find_label(value, known) for value in values]
+        if None in labels:
+            unseen = values[labels.index(None)]
+            raise DataError(f"The outcome {unseen!r} was not in the fitted data, which had {listing(known)}.")
+        codes = [self.causes.index(label) if label in self.causes else CENSORED for label in labels]
+        return np.array(codes, dtype=np.int8).take(index)
 
 
 @dataclass(frozen=True)
@@ -59,12 +58,7 @@ def stratum_codes(frame: pl.DataFrame, strata: pl.DataFrame | None) -> pl.Series
     """Each row's position in the table of strata; null if it is not there."""
     if strata is None:
         return pl.zeros(frame.height, pl.UInt32, eager=True)
-    keys = frame.select(strata.columns)
-    if keys.schema != strata.schema:
-        keys, strata = keys.cast(pl.String), strata.cast(pl.String)
-    return keys.join(strata.with_row_index("code"), on=strata.columns, how="left", maintain_order="left")[
-        "code"
-    ]
+    return positions(frame.select(strata.columns), strata)
 
 
 def make_coding(survey: Survey, outcomes: Outcomes) -> Coding:

@@ -1,13 +1,16 @@
 """Follow-up, sorted once by stratum and exit time and shared by all causes, folds and penalties."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from operator import call
 
 import numpy as np
 import polars as pl
 
 from bvcr.data.clean import refuse_rows
 from bvcr.data.coding import Coding, stratum_codes
-from bvcr.runtime.compiled import kernel
+from bvcr.data.columns import label_hashes, positions
+from bvcr.runtime.threads import Mapper
 
 
 @dataclass(frozen=True)
@@ -18,11 +21,11 @@ class Cohort:
     stratum: np.ndarray  # uint32 codes
     time: np.ndarray
     cause: np.ndarray  # int8 codes
-    entry: np.ndarray | None
-    weight: np.ndarray | None
-    offset: np.ndarray | None
-    cluster: np.ndarray | None  # uint64 digests of the labels
-    fold: np.ndarray | None  # codes, if a column gives the folds
+    entry: np.ndarray | None = None
+    weight: np.ndarray | None = None
+    offset: np.ndarray | None = None
+    cluster: np.ndarray | None = None  # uint64 digests of the labels
+    fold: np.ndarray | None = None  # codes, if a column gives the folds
 
     def __len__(self) -> int:
         return len(self.order)
@@ -31,35 +34,29 @@ class Cohort:
         return np.ones(self.cause[rows].shape) if self.weight is None else self.weight[rows]
 
 
-def sort_cohort(frame: pl.DataFrame, coding: Coding) -> Cohort:
+def sort_cohort(frame: pl.DataFrame, coding: Coding, run: Mapper = map) -> Cohort:
     """Sort the usable rows of a tidy table."""
-    stratum = stratum_codes(frame, coding.strata).to_numpy()
-    time = frame["time"].to_numpy()
-    order = _sort_order(stratum, time)
-
-    def numbers(name: str) -> np.ndarray | None:
-        return frame[name].to_numpy()[order] if name in frame.columns else None
-
-    time, entry = coding.tie(time[order]), numbers("entry")
-    if entry is not None:
-        entry = coding.tie(entry)
-        refuse_rows(
-            "Entry is not before exit, but for rounding error,", frame["row"].gather(order[entry >= time])
-        )
-    fold = None
-    if coding.folds is not None:
-        fold = stratum_codes(frame, coding.folds.to_frame()).to_numpy()[order].astype(np.uint8)
-    return Cohort(
-        order=order,
-        stratum=stratum[order],
-        time=time,
-        cause=coding.outcomes.codes(frame["outcome"])[order],
-        entry=entry,
-        weight=numbers("weight"),
-        offset=numbers("offset"),
-        cluster=_digests(frame["cluster"])[order] if "cluster" in frame.columns else None,
-        fold=fold,
-    )
+    readers: dict[str, Callable[[], np.ndarray]] = {
+        "stratum": lambda: stratum_codes(frame, coding.strata).to_numpy(),
+        "cause": lambda: coding.outcomes.codes(frame["outcome"]),
+        **{
+            name: frame[name].to_numpy
+            for name in ("time", "entry", "weight", "offset")
+            if name in frame.columns
+        },
+    }
+    if "cluster" in frame.columns:
+        readers["cluster"] = lambda: label_hashes(frame["cluster"])
+    if (folds := coding.folds) is not None:
+        readers["fold"] = lambda: positions(frame[["fold"]], folds.to_frame()).to_numpy().astype(np.uint8)
+    columns = dict(zip(readers, run(call, readers.values()), strict=True))
+    order = _sort_order(columns["stratum"], columns["time"])
+    columns = dict(zip(columns, run(lambda column: column.take(order), columns.values()), strict=True))
+    columns |= {name: coding.tie(columns[name]) for name in ("time", "entry") if name in columns}
+    if "entry" in columns:
+        collapsed = frame["row"].gather(order[columns["entry"] >= columns["time"]])
+        refuse_rows("Entry is not before exit, but for rounding error,", collapsed)
+    return Cohort(order, **columns)
 
 
 def _sort_order(stratum: np.ndarray, time: np.ndarray) -> np.ndarray:
@@ -81,23 +78,3 @@ def _sort_order(stratum: np.ndarray, time: np.ndarray) -> np.ndarray:
     keys.sort()
     keys &= 2**row_bits - 1
     return keys.view(np.int64)
-
-
-def _digests(labels: pl.Series) -> np.ndarray:
-    """A 64-bit digest of each label's text, the same in every process and every version of polars."""
-    text = labels.cast(pl.String).rechunk().to_arrow(compat_level=pl.CompatLevel.oldest())
-    _, offsets, characters = text.buffers()
-    starts = np.frombuffer(offsets, dtype=np.int64)[text.offset : text.offset + len(labels) + 1]
-    digests = np.empty(len(labels), dtype=np.uint64)
-    _digest(starts, np.frombuffer(characters, dtype=np.uint8), digests)
-    return digests
-
-
-@kernel
-def _digest(starts: np.ndarray, characters: np.ndarray, out: np.ndarray) -> None:
-    for row in range(len(out)):
-        state = np.uint64(0xCBF29CE484222325)
-        for i in range(starts[row], starts[row + 1]):
-            state = (state ^ np.uint64(characters[i])) * np.uint64(0x9E3779B97F4A7C15)
-            state ^= state >> np.uint64(29)
-        out[row] = state

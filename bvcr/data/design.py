@@ -6,18 +6,28 @@ multiplied by a function of time. So the design row is L(t) = v[design.slot] · 
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import groupby
 from typing import Any, Literal
 
 import numpy as np
 
 from bvcr.errors import ModelError, suggest
 from bvcr.model.basis import Basis
+from bvcr.runtime.buffers import zeros
 
 LANES = 4  # buffers are padded to a multiple of the kernels' vector width
+# Bits cost every row the same, however rare they are. So only this many terms, of columns with few levels, get one.
+FLAGS, FLAG_LEVELS = 64, 12
 
 
 def padded(count: int, multiple: int = LANES) -> int:
     return -(-count // multiple) * multiple
+
+
+def pad_columns(table: np.ndarray, multiple: int = LANES) -> np.ndarray:
+    result = zeros(len(table), padded(table.shape[1], multiple))
+    result[:, : table.shape[1]] = table
+    return result
 
 
 @dataclass(frozen=True)
@@ -114,13 +124,31 @@ class Design:
         return self.constant_slots + sum(term.shape[0] for term in self.terms if term.time_basis)
 
     @cached_property
+    def flag_terms(self) -> list[Term]:
+        """Sparse terms that look binary, and so may be stored as bits: the commonest first, levels together."""
+        found: list[Term] = []
+        columns = [list(group) for _, group in groupby(self.terms, key=lambda term: (term.kind, term.key))]
+        for terms in sorted(columns, key=lambda terms: -terms[0].mean):
+            first = terms[0]
+            plain = first.kind == "fixed" and not first.dense and first.scale == 1
+            if plain and len(terms) <= FLAG_LEVELS and len(found) + len(terms) <= FLAGS:
+                found += terms
+        return found
+
+    @cached_property
+    def terms_by_slot(self) -> list[Term]:
+        """Dense, flags, other constants, exposures."""
+        flags = {term.name: position for position, term in enumerate(self.flag_terms)}
+        return sorted(
+            self.terms, key=lambda term: (not term.dense, flags.get(term.name, FLAGS), bool(term.time_basis))
+        )
+
+    @cached_property
     def first_slot(self) -> dict[str, int]:
-        free = {"dense": 0, "sparse": self.dense_slots, "exposure": self.constant_slots}
-        first = {}
-        for term in self.terms:
-            part = "dense" if term.dense else "exposure" if term.time_basis else "sparse"
-            first[term.name] = free[part]
-            free[part] += term.shape[0]
+        first, free = {}, 0
+        for term in self.terms_by_slot:
+            first[term.name] = free if term.dense else max(free, self.dense_slots)
+            free = first[term.name] + term.shape[0]
         return first
 
     @cached_property
@@ -168,6 +196,9 @@ class Design:
         for term in self.terms:
             slots[self.first_slot[term.name]] -= term.centre
         return slots
+
+    def level_code(self, term: Term) -> int:
+        return self.levels[str(term.key)].index(term.level)
 
     def term(self, name: str) -> Term:
         """A term by name. A smooth term is also found by its column's name."""

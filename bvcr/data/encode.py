@@ -1,52 +1,25 @@
 """Encode a tidy table's covariates as the slots of a design, in row-major buffers."""
 
 from collections.abc import Iterator
-from itertools import groupby
-from typing import NamedTuple
+from itertools import groupby, takewhile
 
 import numpy as np
 import polars as pl
 
 from bvcr.data.clean import number_line
-from bvcr.data.design import Design, Term
+from bvcr.data.columns import factorize
+from bvcr.data.covariates import BITS, Covariates, Sparse
+from bvcr.data.design import Design, Term, padded
 from bvcr.data.labels import find_label
 from bvcr.data.roles import Role, Wanted
 from bvcr.errors import DataError, listing
 from bvcr.runtime.compiled import kernel
 from bvcr.runtime.threads import Mapper
 
-CHUNK_ROWS = 32_768
+CHUNK_ROWS = 65_536
 
-Entry = tuple[np.ndarray | int, np.ndarray]  # for every row: a slot, and the value in it
-
-
-class Sparse(NamedTuple):
-    """Compressed rows: row r has values[i] in slots[i], ascending, for starts[r] <= i < starts[r + 1]."""
-
-    starts: np.ndarray  # uint64
-    slots: np.ndarray  # uint16
-    values: np.ndarray
-
-
-class Covariates(NamedTuple):
-    dense: np.ndarray  # (rows, design.dense_slots): the first part of w
-    sparse: Sparse  # the rest of w
-    exposures: Sparse  # a; a row that has none has the same risk at all times
-
-    def between(self, rows: slice) -> "Covariates":
-        """A view of consecutive rows."""
-        parts = (part._replace(starts=part.starts[rows.start : rows.stop + 1]) for part in self[1:])
-        return Covariates(self.dense[rows], *parts)
-
-    def toarray(self, slots: int) -> np.ndarray:
-        """Every row's v: (rows, slots)."""
-        array = np.zeros((len(self.dense), slots))
-        array[:, : self.dense.shape[1]] = self.dense
-        for part in (self.sparse, self.exposures):
-            rows = np.repeat(np.arange(len(array)), np.diff(part.starts).astype(np.int64))
-            entries = slice(part.starts[0], part.starts[-1])
-            array[rows, part.slots[entries]] = part.values[entries]
-        return array
+Columns = dict[str, np.ndarray]  # by key: numbers, level codes and the modifiers' positions
+Entries = tuple[np.ndarray, np.ndarray, np.ndarray]  # distinct rows, and for each a slot and its value
 
 
 def encode(
@@ -61,34 +34,43 @@ def encode(
     place = np.arange(rows)
     if order is not None:
         place[order] = place.copy()
-    columns = _read_columns(design, frame)
+    columns = _read_columns(design, frame, run)
     chunks = [slice(start, min(start + CHUNK_ROWS, rows)) for start in range(0, rows, CHUNK_ROWS)]
     dense_terms = [term for term in design.terms if term.dense]
+    flag_terms = list(takewhile(lambda term: _is_binary(term, columns), design.flag_terms))
     dense = np.empty((rows, design.dense_slots))
+    flags = np.empty((rows, padded(len(flag_terms), BITS) // BITS), dtype=np.uint8)
 
-    def fill_dense(chunk: slice) -> None:
-        block = np.zeros((design.dense_slots, chunk.stop - chunk.start))
+    def fill_fixed_widths(chunk: slice) -> None:
+        numbers, bits = (
+            np.zeros((out.shape[1], chunk.stop - chunk.start), out.dtype) for out in (dense, flags)
+        )
         for slot, term in enumerate(dense_terms):
-            block[slot] = _values(term, columns, chunk)
-        _place_dense(block, place[chunk], dense)
+            numbers[slot] = _values(term, columns, chunk)
+        for position, term in enumerate(flag_terms):
+            values = _values(term, columns, chunk)
+            present = values != 0 if term.level is None else values == design.level_code(term)
+            bits[position // BITS] += present.view(np.uint8) * np.uint8(1 << position % BITS)
+        _place_rows(numbers, place[chunk], dense)
+        _place_rows(bits, place[chunk], flags)
 
     def gather_sparse(terms: list[Term]) -> Sparse:
-        def compress(chunk: slice) -> Sparse:
-            return _compress(list(_entries(design, terms, columns, chunk)), chunk.stop - chunk.start)
+        entries = run(lambda chunk: list(_entries(design, terms, columns, chunk, place[chunk])), chunks)
+        return _compress(list(entries), rows, run)
 
-        return _assemble(list(run(compress, chunks)), [place[chunk] for chunk in chunks], run)
+    list(run(fill_fixed_widths, chunks))
+    stored = {term.name for term in dense_terms + flag_terms}
+    sparse = gather_sparse(
+        [term for term in design.terms_by_slot if term.name not in stored and not term.time_basis]
+    )
+    return Covariates(dense, flags, sparse, gather_sparse([term for term in design.terms if term.time_basis]))
 
-    list(run(fill_dense, chunks))
-    sparse = gather_sparse([term for term in design.terms if not term.dense and not term.time_basis])
-    return Covariates(dense, sparse, gather_sparse([term for term in design.terms if term.time_basis]))
 
-
-def _read_columns(design: Design, frame: pl.DataFrame) -> dict[str, np.ndarray]:
-    """By key: numbers, level codes and the modifiers' positions."""
-    columns = {}
+def _read_columns(design: Design, frame: pl.DataFrame, run: Mapper) -> Columns:
+    values = {term.key: term for term in design.terms if term.key}
+    read = run(lambda key: _read_values(values[key], frame[key], design.levels.get(key)), values)
+    columns = dict(zip(values, read, strict=True))
     for term in design.terms:
-        if term.key and term.key not in columns:
-            columns[term.key] = _read_values(term, frame[term.key], design.levels.get(term.key))
         if term.modifier and (key := Wanted(term.modifier, Role.AXIS).key) not in columns:
             dtype = frame[key].dtype
             if dtype.is_temporal() != term.dated:
@@ -104,7 +86,8 @@ def _read_values(term: Term, column: pl.Series, levels: tuple[object, ...] | Non
         if not (column.dtype.is_numeric() or column.dtype == pl.Boolean):
             raise DataError(f"{term.column!r} was numeric in the fitted data, but holds {column[0]!r} here.")
         return column.to_numpy()
-    found = column.unique().to_list()
+    distinct, index = factorize(column.to_frame())
+    found = distinct.to_series()
     position = {level: code for code, level in enumerate(levels)}
     codes = [
         position[value] if value in position else position.get(find_label(value, levels)) for value in found
@@ -113,10 +96,15 @@ def _read_values(term: Term, column: pl.Series, levels: tuple[object, ...] | Non
         raise DataError(
             f"{term.column!r} has levels that were not fitted: {listing(unseen)}. It had {listing(levels)}."
         )
-    return column.replace_strict(found, codes, return_dtype=pl.Int32).to_numpy()
+    return np.array(codes, dtype=np.int16).take(index)
 
 
-def _values(term: Term, columns: dict[str, np.ndarray], chunk: slice) -> np.ndarray:
+def _is_binary(term: Term, columns: Columns) -> bool:
+    values = columns[str(term.key)]
+    return term.level is not None or bool(((values == 0) | (values == 1)).all())
+
+
+def _values(term: Term, columns: Columns, chunk: slice) -> np.ndarray:
     if term.key is None:
         return np.ones(chunk.stop - chunk.start)
     values = columns[term.key][chunk]
@@ -124,59 +112,43 @@ def _values(term: Term, columns: dict[str, np.ndarray], chunk: slice) -> np.ndar
 
 
 def _entries(
-    design: Design, terms: list[Term], columns: dict[str, np.ndarray], chunk: slice
-) -> Iterator[Entry]:
-    """The terms' entries, in ascending order of slot. One column's levels share theirs."""
+    design: Design, terms: list[Term], columns: Columns, chunk: slice, place: np.ndarray
+) -> Iterator[Entries]:
+    """The terms' values that are not zero, in ascending order of slot. One column's levels come together."""
     for _, (term, *_) in groupby(terms, key=lambda term: (term.kind, term.column)):
-        slot: np.ndarray | int = design.first_slot[term.name]
         values = _values(term, columns, chunk)
-        if term.level is not None:
-            slot, values = slot + (values - 1) * term.shape[0], values > 0
-        if not term.modifier or not term.modifier_basis:
-            yield slot, values
-            continue
-        exposed = np.flatnonzero(values)
-        modifier = columns[Wanted(term.modifier, Role.AXIS).key][chunk]
-        function = np.zeros(len(values), dtype=np.int64)
-        function[exposed], basis = term.modifier_basis.local(modifier[exposed])
-        for shift, factor in enumerate(basis, start=-term.omitted):
-            product = np.zeros(len(values))
-            product[exposed] = values[exposed] * factor
-            yield slot + function + shift, product * (function + shift >= 0) if shift < 0 else product
-
-
-def _compress(entries: list[Entry], rows: int) -> Sparse:
-    """Drop the zeros, and turn entries for every row into rows of entries."""
-    counts = np.zeros(rows, dtype=np.uint16)
-    kept = []
-    for slot, values in entries:
-        nonzero = values != 0
-        counts += nonzero
-        at = np.flatnonzero(nonzero)
-        slots = (
-            np.full(len(at), slot, dtype=np.uint16) if isinstance(slot, int) else slot[at].astype(np.uint16)
+        at = np.flatnonzero(values != 0)
+        rows, values, slots = (
+            place[at],
+            values[at].astype(float),
+            np.full(len(at), design.first_slot[term.name]),
         )
-        kept.append((at, slots, values[at].astype(float)))
-    result = _allocate(counts)
-    ends = result.starts[:-1].copy()
-    for at, slots, values in kept:
-        _append(at, slots, values, ends, result)
+        if term.level is not None:
+            slots, values = slots + (values - 1) * term.shape[0], np.ones(len(at))
+        if not term.modifier or not term.modifier_basis:
+            yield rows, slots.astype(np.uint16), values
+            continue
+        first, basis = term.modifier_basis.local(columns[Wanted(term.modifier, Role.AXIS).key][chunk][at])
+        for shift, factor in enumerate(basis, start=-term.omitted):
+            kept = first + shift >= 0 if shift < 0 else slice(None)
+            yield rows[kept], (slots + first + shift)[kept].astype(np.uint16), (values * factor)[kept]
+
+
+def _compress(chunks: list[list[Entries]], rows: int, run: Mapper) -> Sparse:
+    """No two chunks share a row, so threads may write them side by side."""
+    starts = np.zeros(rows + 2, dtype=np.uint64)
+    list(run(lambda chunk: [_count(entries[0], starts[2:]) for entries in chunk], chunks))
+    np.cumsum(starts, out=starts)
+    # Each row's start stands one place late, where `_append` advances it to the start of the next row.
+    result = Sparse(starts[:-1], np.empty(starts[-1], dtype=np.uint16), np.empty(starts[-1]))
+    list(run(lambda chunk: [_append(*entries, starts[1:], result) for entries in chunk], chunks))
     return result
 
 
-def _allocate(counts: np.ndarray) -> Sparse:
-    starts = np.zeros(len(counts) + 1, dtype=np.uint64)
-    np.cumsum(counts, dtype=np.uint64, out=starts[1:])
-    return Sparse(starts, np.empty(starts[-1], dtype=np.uint16), np.empty(starts[-1]))
-
-
-def _assemble(chunks: list[Sparse], places: list[np.ndarray], run: Mapper) -> Sparse:
-    counts = np.empty(sum(map(len, places)), dtype=np.uint16)
-    for chunk, place in zip(chunks, places, strict=True):
-        counts[place] = np.diff(chunk.starts)
-    result = _allocate(counts)
-    list(run(lambda pair: _place_sparse(*pair, result), zip(chunks, places, strict=True)))
-    return result
+@kernel
+def _count(rows: np.ndarray, counts: np.ndarray) -> None:
+    for row in rows:
+        counts[row] += 1
 
 
 @kernel
@@ -188,16 +160,8 @@ def _append(rows: np.ndarray, slots: np.ndarray, values: np.ndarray, ends: np.nd
 
 
 @kernel
-def _place_sparse(chunk: Sparse, place: np.ndarray, out: Sparse) -> None:
-    for row, target in enumerate(place):
-        source, start = chunk.starts[row], out.starts[target]
-        for i in range(chunk.starts[row + 1] - source):
-            out.slots[start + i] = chunk.slots[source + i]
-            out.values[start + i] = chunk.values[source + i]
-
-
-@kernel
-def _place_dense(block: np.ndarray, place: np.ndarray, out: np.ndarray) -> None:
-    for row, target in enumerate(place):
-        for slot in range(len(block)):
-            out[target, slot] = block[slot, row]
+def _place_rows(block: np.ndarray, place: np.ndarray, out: np.ndarray) -> None:
+    for row in range(len(place)):
+        target = np.uint64(place[row])
+        for column in range(len(block)):
+            out[target, column] = block[column, row]

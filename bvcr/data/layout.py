@@ -54,13 +54,14 @@ class Layout:
     coding: Coding
     notes: list[str]
     _axes: dict[str, Axis] = field(default_factory=dict)
+    _designs: dict[tuple[str, str], Design] = field(default_factory=dict)
 
     @classmethod
     def of(cls, survey: Survey, reading_notes: tuple[str, ...] = ()) -> "Layout":
         if survey.rows == 0:
             reason = " ".join(survey.drop_notes())
             raise DataError(f"No rows are left to fit. {reason}" if reason else "The data have no rows.")
-        outcomes, notes = resolve_outcomes(survey.columns.model, list(survey.outcomes()))
+        outcomes, notes = resolve_outcomes(survey.columns.model, list(survey.outcomes))
         return cls(survey, make_coding(survey, outcomes), [*reading_notes, *survey.drop_notes(), *notes])
 
     @property
@@ -91,6 +92,11 @@ class Layout:
 
     def design(self, time_knots: str = "quantile", modifier_knots: str = "quantile") -> Design:
         """The design, with these placements for the varying terms' splines that name none."""
+        if (time_knots, modifier_knots) not in self._designs:
+            self._designs[time_knots, modifier_knots] = self._design(time_knots, modifier_knots)
+        return self._designs[time_knots, modifier_knots]
+
+    def _design(self, time_knots: str, modifier_knots: str) -> Design:
         terms: list[Term] = []
         for varying in varying_terms(self.model):
             terms += self._varying_terms(varying, time_knots, modifier_knots)

@@ -6,19 +6,23 @@ Surveys of separate chunks add up, so levels, knots and scaling are the same how
 from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass
-from functools import reduce
+from functools import cached_property, reduce
 from operator import add
 from typing import Any
 
+import numpy as np
 import polars as pl
 
 from bvcr import limits
 from bvcr.data import roles
 from bvcr.data.clean import Columns, number_line, refuse_impossible, usable
+from bvcr.data.columns import digest, factorize
 from bvcr.data.roles import Role, Wanted
 from bvcr.errors import DataError, counted, listing
+from bvcr.runtime.threads import Mapper
 
 COUNT = "count"
+DIGEST_ROWS = 131_072
 
 
 @dataclass(frozen=True)
@@ -70,6 +74,7 @@ class Survey:
             tallies,
         )
 
+    @cached_property
     def outcomes(self) -> dict[Any, int]:
         """Each value of the event column with its count, in sorted order."""
         return dict(self.tallies["exits"].group_by("outcome").agg(pl.sum(COUNT)).sort("outcome").iter_rows())
@@ -90,19 +95,22 @@ def is_categorical(each: Wanted, dtype: pl.DataType) -> bool:
     return each.role is Role.CATEGORY or (each.role is Role.COVARIATE and not numeric)
 
 
-def take_survey(frame: pl.DataFrame, columns: Columns) -> Survey:
+def take_survey(frame: pl.DataFrame, columns: Columns, run: Mapper = map) -> Survey:
     """Survey a tidy table, or one chunk of it, refusing impossible values."""
     refuse_impossible(frame, columns)
-    missing = Counter({each.column: frame[each.key].null_count() for each in columns.wanted})
+    missing = +Counter({each.column: frame[each.key].null_count() for each in columns.wanted})
     kept = usable(frame)
     weightless = frame.drop_nulls().height - kept.height if "weight" in frame.columns else 0
     schema = dict(frame.schema)
-    tallies = _tallies(kept, columns, schema)
+    tallies = _tallies(kept, columns, run)
     _refuse_many_levels(columns, tallies)
     numeric = [each.key for each in columns.wanted if each.role is Role.COVARIATE and each.key not in tallies]
-    extents = {key: _extent(kept[key]) for key in numeric} if kept.height else {}
-    digest = int(kept.select(each.key for each in columns.wanted).hash_rows().to_numpy().sum())
-    return Survey(columns, schema, frame.height, kept.height, +missing, weightless, digest, extents, tallies)
+    extents = (
+        dict(zip(numeric, run(_extent, map(kept.get_column, numeric)), strict=True)) if kept.height else {}
+    )
+    chunks = kept.iter_slices(DIGEST_ROWS)
+    hashed = sum(run(lambda chunk: digest([chunk[each.key] for each in columns.wanted]), chunks)) % 2**64
+    return Survey(columns, schema, frame.height, kept.height, missing, weightless, hashed, extents, tallies)
 
 
 def add_surveys(surveys: Iterable[Survey]) -> Survey:
@@ -122,19 +130,23 @@ def _extent(column: pl.Series) -> Extent:
     return Extent(least, most, float(column.cast(pl.Float64).sum()), int((column != 0).sum()))
 
 
-def _tallies(frame: pl.DataFrame, columns: Columns, schema: dict[str, Any]) -> dict[str, pl.DataFrame]:
-    groups: dict[str, list[pl.Expr]] = {name: [pl.col(name)] for name in ("entry", "fold") if name in schema}
-    groups["exits"] = [pl.col("outcome"), pl.col("time")]
-    if columns.model.strata:
-        groups["strata"] = [pl.col(each.key) for each in roles.stratum_columns(columns.model)]
-    for each in columns.wanted:
-        if each.role is Role.AXIS:
-            groups[each.key] = [number_line(each.key, schema[each.key])]
-        elif is_categorical(each, schema[each.key]):
-            groups[each.key] = [pl.col(each.key)]
-    count = pl.len().cast(pl.Int64).alias(COUNT)
-    tables = pl.collect_all([frame.lazy().group_by(keys).agg(count) for keys in groups.values()])
-    return dict(zip(groups, tables, strict=True))
+def _tallies(frame: pl.DataFrame, columns: Columns, run: Mapper) -> dict[str, pl.DataFrame]:
+    groups = {
+        "strata": [each.key for each in roles.stratum_columns(columns.model)],
+        "exits": ["outcome", "time"],
+    }
+    groups |= {name: [name] for name in ("entry", "fold") if name in frame.columns}
+    axes = [each.key for each in columns.wanted if each.role is Role.AXIS]
+    categorical = [each.key for each in columns.wanted if is_categorical(each, frame[each.key].dtype)]
+    keys = {name: frame[group] for name, group in groups.items() if group}
+    keys |= {key: frame[[key]] for key in axes + categorical}
+    tallies = dict(zip(keys, run(_count, keys.values()), strict=True))
+    return tallies | {key: tallies[key].with_columns(number_line(key, frame[key].dtype)) for key in axes}
+
+
+def _count(keys: pl.DataFrame) -> pl.DataFrame:
+    distinct, index = factorize(keys)
+    return distinct.hstack([pl.Series(COUNT, np.bincount(index), pl.Int64)])
 
 
 def _merge(first: pl.DataFrame, second: pl.DataFrame) -> pl.DataFrame:

@@ -67,7 +67,7 @@ def _fits_per_cause(layout: Layout, design: Design, penalty: Smoothing) -> int:
 
 
 def _summarize(layout: Layout, source: str | None) -> DataSummary:
-    survey, outcomes, counts = layout.survey, layout.coding.outcomes, layout.survey.outcomes()
+    survey, outcomes, counts = layout.survey, layout.coding.outcomes, layout.survey.outcomes
     return DataSummary(
         source=source,
         fingerprint=f"{survey.digest:016x}",

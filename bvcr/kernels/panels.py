@@ -7,11 +7,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from bvcr.data.covariates import Covariates
 from bvcr.data.design import LANES
-from bvcr.data.encode import Covariates, Sparse
 from bvcr.kernels.lanes import absolute, add, exp, load, short_loop, splat, total
 from bvcr.kernels.pieces import Curves, Pieces
-from bvcr.kernels.rows import clear
+from bvcr.kernels.rows import Listed, clear, list_constants
 from bvcr.kernels.walk import RESTART, time_of
 from bvcr.runtime.compiled import kernel, step
 
@@ -26,6 +26,7 @@ class Panel(NamedTuple):
     powers: np.ndarray  # (d + 1, NODES): φ_j at the nodes
     centre: float  # u = centre + half_width · x, for x in [−1, 1]
     half_width: float
+    halvings: int  # of its segment; pieces that need more are skipped
 
 
 @step
@@ -45,34 +46,33 @@ def _lagrange(panel: Panel, u: float) -> Any:
     return quotients * (1 / total(quotients))
 
 
-@step
-def _add_sparse(part: Sparse, row: int, risks: Any, running: np.ndarray) -> None:
-    for i in range(part.starts[row], part.starts[row + 1]):
-        short_loop()
-        add(running, (part.slots[i], 0), part.values[i] * risks)
-
-
 @kernel
 def gather_panel(
     panel: Panel,
+    needed: np.ndarray,
     pieces: Pieces,
     curves: Curves,
     u: np.ndarray,
     rows: Covariates,
+    listed: Listed,
     running: np.ndarray,
     sums: np.ndarray,
 ) -> None:
     """As `gather_direct`, with one running sum for each node. `running` starts at zero."""
+    starts, slots, values = rows.exposures
     for position in range(len(panel.walk) - 1, -1, -1):
         code = panel.walk[position]
         if code >= 0:
+            if needed[code] > panel.halvings:
+                continue
             row = pieces.row[code]
             risks = _node_risks(panel, curves, code, row)
-            for slot in range(rows.dense.shape[1]):
+            for i in range(list_constants(rows, row, listed)):
                 short_loop()
-                add(running, (slot, 0), rows.dense[row, slot] * risks)
-            _add_sparse(rows.sparse, row, risks, running)
-            _add_sparse(rows.exposures, row, risks, running)
+                add(running, (listed.slots[i], 0), listed.values[i] * risks)
+            for i in range(starts[row], starts[row + 1]):
+                short_loop()
+                add(running, (slots[i], 0), values[i] * risks)
             add(running, (len(running) - 1, 0), risks)
         elif code == RESTART:
             clear(running)
@@ -87,6 +87,7 @@ def gather_panel(
 @kernel
 def integrate_panel(
     panel: Panel,
+    needed: np.ndarray,
     pieces: Pieces,
     curves: Curves,
     u: np.ndarray,
@@ -98,6 +99,8 @@ def integrate_panel(
     """As `integrate_direct`: each node acts as an event time, with its share of the table's rows so far."""
     for code in panel.walk:
         if code >= 0:
+            if needed[code] > panel.halvings:
+                continue
             risks, line = _node_risks(panel, curves, code, pieces.row[code]), target[code]
             for column in range(len(running)):
                 short_loop()
@@ -115,10 +118,14 @@ def integrate_panel(
 @kernel
 def count_halvings(
     members: np.ndarray, shape: np.ndarray, taylor: np.ndarray, costs: np.ndarray, out: np.ndarray
-) -> None:
-    """For each piece, the first h at which Σ_i |c_i| · costs[h, i] <= 1, or len(costs); c = shape @ taylor."""
-    for member in range(len(members)):
-        piece, halvings = members[member], 0
+) -> int:
+    """For each piece, the first h at which Σ_i |c_i| · costs[h, i] <= 1, or len(costs); c = shape @ taylor.
+
+    Returns the largest.
+    """
+    most = 0
+    for piece in members:
+        halvings = 0
         while halvings < len(costs):
             cost = 0.0
             for i in range(0, taylor.shape[1], LANES):
@@ -130,4 +137,6 @@ def count_halvings(
             if cost <= 1:
                 break
             halvings += 1
-        out[member] = halvings
+        out[piece] = halvings
+        most = max(most, halvings)
+    return most

@@ -7,10 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bvcr.data.covariates import Covariates
 from bvcr.data.design import LANES
-from bvcr.data.encode import Covariates
 from bvcr.kernels.lanes import add, exp, load, short_loop, splat, store
-from bvcr.kernels.rows import add_row, fill_slots
+from bvcr.kernels.rows import Listed, add_row, fill_slots, list_constants
 from bvcr.runtime.compiled import kernel, step
 
 WILD = 100.0  # a range of η beyond which a polynomial's coefficients bound it too loosely
@@ -147,22 +147,23 @@ def integrate_direct(
 
 
 @kernel
-def add_moments(rows: Covariates, pieces: Pieces, integrals: np.ndarray, moments: np.ndarray) -> None:
+def add_moments(
+    rows: Covariates, pieces: Pieces, integrals: np.ndarray, listed: Listed, moments: np.ndarray
+) -> None:
     """moments[span, k, slot] += a_k · v_slot · integrals[p], for the slots up to a_k's own."""
-    dense, sparse, (starts, slots, values) = rows
-    first = moments.shape[2] - moments.shape[1]
+    first, (starts, slots, values) = moments.shape[2] - moments.shape[1], rows.exposures
     for j in range(0, moments.shape[3], MOMENTS):
+        row, constants = np.uint32(len(rows.dense)), 0
         for piece in range(len(integrals)):
-            row, span = pieces.row[piece], pieces.span[piece]
-            start, others = starts[row], range(sparse.starts[row], sparse.starts[row + 1])
+            if pieces.row[piece] != row:
+                row = pieces.row[piece]
+                constants = list_constants(rows, row, listed)
+            span, start = pieces.span[piece], starts[row]
             for i in range(start, starts[row + 1]):
                 k, scaled = slots[i] - first, values[i] * load(integrals, (piece, j), MOMENTS)
-                for slot in range(dense.shape[1]):
+                for other in range(constants):
                     short_loop()
-                    add(moments, (span, k, slot, j), dense[row, slot] * scaled)
-                for other in others:
-                    short_loop()
-                    add(moments, (span, k, sparse.slots[other], j), sparse.values[other] * scaled)
+                    add(moments, (span, k, listed.slots[other], j), listed.values[other] * scaled)
                 for other in range(start, i + np.uint64(1)):
                     short_loop()
                     add(moments, (span, k, slots[other], j), values[other] * scaled)

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from bvcr.data.encode import Covariates
-from bvcr.kernels.rows import add_row, fill_slots
+from bvcr.data.covariates import Covariates
+from bvcr.kernels.rows import add_constants, add_row, fill_slots
 from bvcr.runtime.compiled import kernel
 
 
@@ -30,3 +30,22 @@ def add_rows(source: np.ndarray, target: np.ndarray, out: np.ndarray) -> None:
     for i, row in enumerate(target):
         if row >= 0:
             add_row(source, i, 1.0, out, row)
+
+
+@kernel
+def add_events(
+    rows: Covariates,
+    events: np.ndarray,
+    times: np.ndarray,
+    weights: np.ndarray,
+    span: np.ndarray,
+    powers: np.ndarray,
+    constants: np.ndarray,
+    exposures: np.ndarray,
+) -> None:
+    """Over the event rows: constants[0] += weight · w, and exposures[span, slot] += weight · a_slot · powers[t]."""
+    starts, slots, values = rows.exposures
+    for event, row in enumerate(events):
+        add_constants(rows, row, weights[event], constants)
+        for i in range(starts[row], starts[row + 1]):
+            add_row(powers, times[event], weights[event] * values[i], exposures[span[times[event]]], slots[i])

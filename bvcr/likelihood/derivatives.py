@@ -7,14 +7,20 @@ from typing import Self
 
 import numpy as np
 
-from bvcr.data.design import LANES
+from bvcr.data.covariates import BITS, FLAG_VALUES, Covariates
+from bvcr.data.design import LANES, padded
 from bvcr.kernels.pieces import add_hazards, add_moments
-from bvcr.kernels.rows import add_gram
-from bvcr.likelihood.buffers import zeros
-from bvcr.likelihood.risk_sets import Block, Part, RiskSets
+from bvcr.kernels.rows import Gram, Listed, add_gram
+from bvcr.kernels.scores import add_events
+from bvcr.kernels.times import fill_design_rows
+from bvcr.likelihood.risk_sets import Block, RiskSets
 from bvcr.likelihood.spans import Spans, binomials
-from bvcr.likelihood.sweep import Effects, Sweep
+from bvcr.likelihood.sweep import Effects
+from bvcr.likelihood.times import Times
+from bvcr.runtime.buffers import empty, zeros
 from bvcr.runtime.threads import Mapper
+
+BATCH = 1024  # design rows that are fed to BLAS at a time, so that they stay in cache
 
 
 @dataclass(frozen=True)
@@ -55,21 +61,19 @@ class RowSums(Additive):
     moments: np.ndarray  # as `add_moments` leaves them
 
 
-def observed_sum(block: Block, run: Mapper) -> np.ndarray:
+def observed_sum(block: Block) -> np.ndarray:
     """Σ weight · L_i(X_i) over the block's events: (span, local)."""
-    spans = block.spans
-    no_effects = spans.localize(np.zeros(spans.design.size))
-
-    def gather(part: Part) -> np.ndarray:
-        log_weight = np.zeros(len(part.at_risk.low))
-        log_weight[part.events] = np.log(part.weights)
-        sweep = Sweep(part.only_events(log_weight), no_effects)
-        return sweep.gather() * np.exp(sweep.shift)[:, None] if sweep.shift.any() else sweep.gather()
-
+    spans, times = block.spans, block.times
+    constants, exposures = (
+        zeros(1, spans.width),
+        zeros(spans.count, spans.design.slots, times.power_rows.shape[1]),
+    )
+    for part in block.parts:
+        events = part.events, part.event_times, part.weights
+        add_events(part.at_risk.covariates, *events, times.span, times.power_rows, constants, exposures)
     total = np.zeros((spans.count, spans.local_size))
-    sums = reduce(add, run(gather, block.parts))
-    for span, _, rows in block.design_rows(sums, np.ones(block.times.count)):
-        total[span] += np.ones(len(rows)) @ rows[:, :-1]
+    total[0, : spans.constants] = constants[0, : spans.constants]
+    total[:, spans.constants :] = exposures[:, spans.constants :, : spans.degree + 1].reshape(spans.count, -1)
     return total
 
 
@@ -81,44 +85,66 @@ def block_sums(block: Block, effects: Effects, run: Mapper) -> tuple[MeanSums, R
 
 def _mean_sums(sets: RiskSets) -> MeanSums:
     """One Gram matrix of the rows √d · (U, 1) gives Σ U U' and, in its last row, Σ U."""
-    block, spans, split = sets.block, sets.block.spans, sets.block.spans.constants
+    times, ties = sets.block.times, sets.ties
+    constant, below = _time_gram(
+        times, sets.tilted_sums(ties.tilt), np.sqrt(sets.block.weight) / sets.risk_sum
+    )
+    first, exposure = below[:, -1, :-1], below[:, :-1, :-1]
+    if sets.contrast is not None:
+        more_constant, more_below = _time_gram(times, sets.contrast, np.sqrt(ties.spread) / sets.risk_sum)
+        constant, exposure = constant + more_constant, exposure + more_below[:, :-1, :-1]
+    return MeanSums(sets.log_sum(), first, constant, exposure)
+
+
+def _time_gram(times: Times, table: np.ndarray, factor: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Of the rows factor[t] · (w, a ⊗ φ(t), s), where table[t] is (w, a, s).
+
+    Returns its (w, w) block, and for each span the lines below that block: (span, a ⊗ φ and s, local + 1).
+    """
+    spans, split = times.spans, times.spans.constants
     constant = np.zeros((split, split))
     below = np.zeros((spans.count, spans.local_size + 1 - split, spans.local_size + 1))
-
-    def add_products(span: int, rows: np.ndarray) -> None:
-        products = rows.T @ rows
-        constant[:] += products[:split, :split]
-        below[span] += products[split:]
-
-    means = sets.tilted_sums(sets.ties.tilt), np.sqrt(block.weight) / sets.risk_sum
-    for span, _, rows in block.design_rows(*means):
-        add_products(span, rows)
-    if sets.contrast is not None:
-        for span, times, rows in block.design_rows(sets.contrast, np.sqrt(sets.ties.spread) / sets.risk_sum):
-            add_products(span, rows[block.events[times] > 1])
-    return MeanSums(sets.log_sum(), below[:, -1, :-1], constant, below[:, :-1, :-1])
+    shape = split, spans.exposures, spans.degree + 1
+    buffer = empty(min(BATCH, times.count), spans.local_size + LANES)
+    for span, members in enumerate(times.by_span):
+        for start in range(0, len(members), BATCH):
+            batch = members[start : start + BATCH]
+            fill_design_rows(batch, table, factor, times.power_rows, shape, buffer)
+            rows = buffer[: len(batch), : spans.local_size + 1]
+            products = rows.T @ rows
+            constant += products[:split, :split]
+            below[span] += products[split:]
+    return constant, below
 
 
 def _row_sums(sets: RiskSets, index: int) -> RowSums:
     times, spans = sets.block.times, sets.block.spans
     covariates = sets.sweeps[index].tile.covariates
-    hazards = np.zeros((len(covariates.dense), LANES))
+    hazards = zeros(len(covariates.dense), LANES)
     moments = zeros(spans.count, spans.exposures, spans.design.slots, times.products.shape[1])
     spared = sets.ties.relief[:, None] if sets.block.efron else None
     for sweep, increment in sets.increments(index, sets.ties.hazard[:, None], spared):
         sweep.integrate_steady(increment.repeat(LANES, axis=1), hazards)
         pieces = sweep.tile.pieces
         if len(pieces.row):
-            integrals = np.zeros((len(pieces.row), moments.shape[3]))
-            sweep.integrate_pieces(
-                increment * times.products, integrals, np.arange(len(integrals), dtype=np.uint32)
-            )
-            add_moments(covariates, pieces, integrals, moments)
+            integrals, table = zeros(len(pieces.row), moments.shape[3]), empty(*times.products.shape)
+            np.multiply(increment, times.products, out=table)
+            sweep.integrate_pieces(table, integrals, np.arange(len(integrals), dtype=np.uint32))
+            add_moments(covariates, pieces, integrals, Listed.of(spans.width), moments)
             add_hazards(pieces.row, integrals, binomials(2 * spans.degree), hazards)
-    gram, scaled = np.zeros((spans.constants, spans.constants)), np.empty(covariates.dense.shape)
-    dense = scaled[: add_gram(covariates, hazards, gram, scaled)]
-    gram[: spans.design.dense_slots, : spans.design.dense_slots] = dense.T @ dense
-    return RowSums(gram, moments)
+    return RowSums(_gram(covariates, hazards, spans.constants), moments)
+
+
+def _gram(covariates: Covariates, hazards: np.ndarray, size: int) -> np.ndarray:
+    first, groups = covariates.dense.shape[1], covariates.flags.shape[1]
+    leading = first + BITS * groups
+    gram = zeros(size + BITS, padded(size + BITS))
+    parts = Gram(gram, empty(*covariates.dense.shape), zeros(groups * len(FLAG_VALUES), leading))
+    scaled = parts.scaled[: add_gram(covariates, hazards, parts)]
+    gram[:first, :first] += scaled.T @ scaled
+    of_flags = FLAG_VALUES.T @ parts.by_flags.reshape(groups, len(FLAG_VALUES), leading)
+    gram[first:leading, :leading] += of_flags.reshape(BITS * groups, leading)
+    return gram[:size, :size]
 
 
 def assemble(

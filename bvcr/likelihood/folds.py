@@ -9,8 +9,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from bvcr.data.cohort import Cohort
+from bvcr.data.columns import scramble
+from bvcr.data.covariates import BITS, Covariates
 from bvcr.data.design import Design
-from bvcr.data.encode import Covariates
 from bvcr.kernels.rows import linear_predictor
 
 BUCKETS = 2**18
@@ -36,16 +37,9 @@ def buckets(cohort: Cohort, design: Design, covariates: Covariates, seed: int) -
     return (scramble(scramble(keys) + np.uint64(seed)) % BUCKETS).astype(np.int32)
 
 
-def scramble(keys: np.ndarray) -> np.ndarray:
-    """The SplitMix64 finalizer."""
-    keys = (keys ^ keys >> 30) * np.uint64(0xBF58476D1CE4E5B9)
-    keys = (keys ^ keys >> 27) * np.uint64(0x94D049BB133111EB)
-    return keys ^ keys >> 31
-
-
 def _row_keys(cohort: Cohort, design: Design, covariates: Covariates) -> np.ndarray:
     """A row's stratum and its rank there, with ties broken by the row's content."""
-    effects = np.zeros(design.slots + 1)
+    effects = np.zeros(design.slots + BITS)
     effects[design.slot] = np.sqrt(2.0 + design.slot) / design.scale
     content = np.zeros(len(cohort))
     linear_predictor(covariates, effects, content)

@@ -95,7 +95,10 @@ class _MixedBlock:
 
     def _split(self, tiles: list[Tile]) -> list[list[Tile]]:
         return [
-            [tile.narrowed(np.where(self.codes[tile.rows] == fold, tile.low, tile.high)) for tile in tiles]
+            [
+                tile.narrowed(np.where(self.codes[tile.rows] == fold, tile.low, tile.high)).pooled()
+                for tile in tiles
+            ]
             for fold in range(self.fits.folds.count)
         ]
 

@@ -1,19 +1,19 @@
 """One cause's partial likelihood over the strata that are in memory."""
 
 from collections.abc import Callable, Iterator
-from functools import cached_property
 from itertools import groupby
 from typing import Any, TypeVar
 
 import numpy as np
 
 from bvcr.data.cohort import Cohort
+from bvcr.data.covariates import Covariates
 from bvcr.data.design import Design
-from bvcr.data.encode import Covariates
 from bvcr.likelihood.derivatives import Evaluation, assemble, block_sums, observed_sum
 from bvcr.likelihood.risk_sets import Block, OutOfRange, RiskSets
 from bvcr.likelihood.spans import Spans
 from bvcr.likelihood.timeline import divide, make_timeline
+from bvcr.runtime.lazy import lazy
 from bvcr.runtime.threads import Mapper
 
 Result = TypeVar("Result")
@@ -57,15 +57,15 @@ class PartialLikelihood:
         return self._share(task, self.blocks)
 
     def over_risk_sets(
-        self, params: np.ndarray, task: Callable[[RiskSets, Mapper], Result]
+        self, params: np.ndarray, task: Callable[[RiskSets, Mapper], Result], by_row: bool = False
     ) -> Iterator[Result]:
         effects = self.spans.localize(params)
-        return self.over_blocks(lambda block, run: task(RiskSets(block, effects, run), run))
+        return self.over_blocks(lambda block, run: task(RiskSets(block, effects, run, by_row), run))
 
-    @cached_property
+    @lazy
     def _observed(self) -> tuple[np.ndarray, float]:
         """Over the events, Σ weight · L_i(X_i) and Σ weight · offset."""
-        local = sum(self.over_blocks(observed_sum), np.zeros((self.spans.count, self.spans.local_size)))
+        local = sum(self.run(observed_sum, self.blocks), np.zeros((self.spans.count, self.spans.local_size)))
         event, offset = self.timeline.event, self.cohort.offset
         return self.spans.lift_vector(local), 0.0 if offset is None else self.cohort.weights(event) @ offset[
             event

@@ -6,13 +6,13 @@ from functools import reduce
 
 import numpy as np
 
-from bvcr.data.design import LANES, Design, padded
+from bvcr.data.design import LANES, Design, pad_columns, padded
 from bvcr.kernels.scores import add_design_rows, add_rows
-from bvcr.likelihood.buffers import pad_columns
 from bvcr.likelihood.derivatives import MeanSums, RowSums, assemble, block_sums
 from bvcr.likelihood.partial import PartialLikelihood
 from bvcr.likelihood.risk_sets import Block, Part, RiskSets
 from bvcr.likelihood.tiles import Tile
+from bvcr.runtime.buffers import zeros
 from bvcr.runtime.threads import Mapper
 
 TURNED_ROWS = 256  # that are turned into columns at a time, within the cache
@@ -28,7 +28,7 @@ def expected_events(likelihood: PartialLikelihood, params: np.ndarray) -> np.nda
         return list(run(lambda index: _integrate(sets, index, hazard, relief), range(len(sets.sweeps))))
 
     expected = np.zeros((len(likelihood.cohort), LANES))
-    for block in likelihood.over_risk_sets(params, shares):
+    for block in likelihood.over_risk_sets(params, shares, by_row=True):
         for rows, share in block:
             expected[rows] += share
     return expected[:, 0].copy()
@@ -36,14 +36,14 @@ def expected_events(likelihood: PartialLikelihood, params: np.ndarray) -> np.nda
 
 def score_sums(likelihood: PartialLikelihood, params: np.ndarray, group: np.ndarray, out: np.ndarray) -> None:
     """Add each row's score residual to out[group[row]], unless that is negative. `out` is (groups, padded P)."""
-    for block in likelihood.over_risk_sets(params, _score_shares):
+    for block in likelihood.over_risk_sets(params, _score_shares, by_row=True):
         for rows, share in block:
             add_rows(share, group[rows], out)
 
 
 def score_columns(likelihood: PartialLikelihood, params: np.ndarray, out: np.ndarray) -> None:
     """Add each row's score residual to out[:, row]. `out` is (P, rows or more)."""
-    for block in likelihood.over_risk_sets(params, _score_shares):
+    for block in likelihood.over_risk_sets(params, _score_shares, by_row=True):
         for rows, share in block:
             for start in range(0, len(share), TURNED_ROWS):
                 part = share[start : start + TURNED_ROWS, : len(out)].T.copy()
@@ -117,7 +117,7 @@ def _score_shares(sets: RiskSets, run: Mapper) -> list[Share]:
 
 def _integrate(sets: RiskSets, index: int, shared: np.ndarray, spared: np.ndarray | None) -> Share:
     tile = sets.sweeps[index].tile
-    out = np.zeros((len(tile.low), shared.shape[1]))
+    out = zeros(len(tile.low), shared.shape[1])
     for sweep, table in sets.increments(index, shared, spared if sets.block.efron else None):
         sweep.integrate(table, out)
     return tile.rows, out
@@ -126,7 +126,7 @@ def _integrate(sets: RiskSets, index: int, shared: np.ndarray, spared: np.ndarra
 def _in_parameters(block: Block, slots: np.ndarray) -> np.ndarray:
     """A (T, slots) table as design rows at the block's times: (T, padded P)."""
     design = block.spans.design
-    rows = np.zeros((len(slots), padded(design.size)))
+    rows = zeros(len(slots), padded(design.size))
     np.multiply(
         slots.take(design.slot, axis=1),
         block.times.functions.take(design.time_function, axis=1),

@@ -2,22 +2,22 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
 from bvcr.data.cohort import Cohort
-from bvcr.data.design import LANES
-from bvcr.data.encode import Covariates
-from bvcr.kernels.times import Ties, fill_design_rows, resolve_ties
+from bvcr.data.covariates import Covariates
+from bvcr.kernels.times import Ties, resolve_ties
 from bvcr.likelihood.spans import Spans
 from bvcr.likelihood.sweep import Effects, Sweep
-from bvcr.likelihood.tiles import Tile, Times
+from bvcr.likelihood.tiles import Tile
 from bvcr.likelihood.timeline import Cut, Timeline
+from bvcr.likelihood.times import Times
+from bvcr.runtime.buffers import empty
+from bvcr.runtime.lazy import lazy
 from bvcr.runtime.threads import Mapper
 
 SMALLEST_SUM = 1e-285  # below it, risks that underflowed could matter
-DESIGN_ROWS = 512  # fed to BLAS at a time, so that they stay in cache
 
 
 class OutOfRange(ArithmeticError):
@@ -36,15 +36,16 @@ class Part:
     def event_times(self) -> np.ndarray:
         return self.at_risk.high[self.events] - 1
 
-    def only_events(self, base: np.ndarray | None = None) -> Tile:
+    @lazy
+    def pooled(self) -> Tile:
+        return self.at_risk.pooled()
+
+    @lazy
+    def tied(self) -> Tile:
         """The tile with just the event rows, each at risk at just its own time."""
         low = self.at_risk.high.copy()
         low[self.events] -= 1
-        return self.at_risk.narrowed(low, base)
-
-    @cached_property
-    def tied(self) -> Tile:
-        return self.only_events()
+        return self.at_risk.narrowed(low)
 
 
 class Block:
@@ -83,21 +84,6 @@ class Block:
         tile = Tile(rows, covariates.between(rows), base, low, high, self.times)
         return Part(tile, events, cohort.weights(rows.start + events))
 
-    def design_rows(
-        self, table: np.ndarray, factor: np.ndarray
-    ) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
-        """Yield (span, times, rows): factor[t] · table[t] in the span's local coordinates, and its last column.
-
-        One buffer is reused.
-        """
-        buffer = np.empty((min(DESIGN_ROWS, self.times.count), self.spans.local_size + LANES))
-        shape = self.spans.constants, self.spans.exposures, self.spans.degree + 1
-        for span, members in self.times.by_span:
-            for start in range(0, len(members), DESIGN_ROWS):
-                times = members[start : start + DESIGN_ROWS]
-                fill_design_rows(times, table, factor, self.times.power_rows, shape, buffer)
-                yield span, times, buffer[: len(times), : 1 - LANES]
-
 
 def gather_all(
     tiles: list[Tile], effects: Effects, run: Mapper
@@ -131,20 +117,20 @@ def rescaled(table: np.ndarray, shift: np.ndarray, new_shift: np.ndarray) -> np.
 class RiskSets:
     """The sums over a block's risk sets, with ties resolved. Risks are relative to exp(shift)."""
 
-    def __init__(self, block: Block, effects: Effects, run: Mapper) -> None:
+    def __init__(self, block: Block, effects: Effects, run: Mapper, by_row: bool = False) -> None:
+        """`by_row` keeps twins apart, so that the sweeps give each row its own integrals."""
         self.block = block
-        self.sweeps, self.sums, self.shift = gather_all([part.at_risk for part in block.parts], effects, run)
+        tiles = list(run(lambda part: part.at_risk if by_row else part.pooled, block.parts))
+        self.sweeps, self.sums, self.shift = gather_all(tiles, effects, run)
         self.risk_sum = self.sums[:, -1].copy()
         if not (self.risk_sum.min() > SMALLEST_SUM and self.risk_sum.max() < np.inf):
             raise OutOfRange
-        self.ties = Ties(*np.empty((len(Ties._fields), block.times.count)))
+        self.ties = Ties(*empty(len(Ties._fields), block.times.count))
         self.tied_sweeps: list[Sweep] = []
         self.contrast: np.ndarray | None = None  # Efron's Δ, times S_0
         tied_sum, count = np.zeros(block.times.count), np.ones_like(block.events)
         if block.efron:
-            self.tied_sweeps, tied, shift = gather_all(
-                list(run(lambda part: part.tied, block.parts)), effects, run
-            )
+            self.tied_sweeps, tied, shift = gather_all([part.tied for part in block.parts], effects, run)
             tied = rescaled(tied, shift, self.shift)
             tied_sum, count = tied[:, -1].copy(), block.events
             self.contrast = self.sums * (tied_sum / self.risk_sum)[:, None] - tied

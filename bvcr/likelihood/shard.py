@@ -10,8 +10,9 @@ import polars as pl
 
 from bvcr.data.coding import Coding
 from bvcr.data.cohort import Cohort, sort_cohort
+from bvcr.data.covariates import Covariates
 from bvcr.data.design import Design
-from bvcr.data.encode import Covariates, encode
+from bvcr.data.encode import encode
 from bvcr.likelihood.folds import Folds, buckets
 from bvcr.likelihood.partial import PartialLikelihood
 from bvcr.runtime.threads import Mapper
@@ -56,7 +57,7 @@ class Shard:
 
     @property
     def cohort(self) -> Cohort:
-        return self._recall("cohort", None, lambda: sort_cohort(self.frame, self._coding))
+        return self._recall("cohort", None, lambda: sort_cohort(self.frame, self._coding, self.run))
 
     def covariates(self, design: Design) -> Covariates:
         def build() -> Covariates:

@@ -8,6 +8,7 @@ from math import comb
 import numpy as np
 
 from bvcr import limits
+from bvcr.data.covariates import BITS
 from bvcr.data.design import Design, padded
 from bvcr.errors import ModelError
 
@@ -38,7 +39,8 @@ class Spans:
         self.count = len(knots) + 1
         self.constants = design.constant_slots
         self.exposures = design.slots - self.constants
-        self.width = padded(design.slots + 1)  # of a table of sums
+        flags_end = design.dense_slots + padded(len(design.flag_terms), BITS)
+        self.width = padded(max(design.slots + 1, flags_end))  # of a table of sums
         self.local_size = self.constants + self.exposures * (self.degree + 1)
         if 8 * self.count * self.exposures * design.slots * (self.degree + 1) ** 2 > limits.PASS_BYTES:
             raise ModelError(

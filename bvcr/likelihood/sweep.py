@@ -10,10 +10,10 @@ from bvcr.data.design import padded
 from bvcr.kernels import panels, pieces, rows
 from bvcr.kernels.panels import NODES, Panel
 from bvcr.kernels.pieces import Curves
-from bvcr.likelihood.buffers import zeros
-from bvcr.likelihood.interpolation import plan_panels
+from bvcr.kernels.rows import Listed
 from bvcr.likelihood.spans import binomials
 from bvcr.likelihood.tiles import Tile
+from bvcr.runtime.buffers import empty, zeros
 
 Effects = tuple[np.ndarray, np.ndarray]  # from `Spans.localize`
 
@@ -27,16 +27,19 @@ class Sweep:
     def __init__(self, tile: Tile, effects: Effects) -> None:
         self.tile, self.times = tile, tile.times
         constant, polynomials = effects
-        self._curves = Curves(tile.base.copy(), np.empty((len(tile.pieces.row), polynomials.shape[2])))
+        self._curves = Curves(empty(len(tile.base)), empty(len(tile.pieces.row), polynomials.shape[2]))
+        self._curves.level[:] = tile.base
         rows.linear_predictor(tile.covariates, constant, self._curves.level)
         pieces.shape_pieces(tile.covariates, tile.pieces, polynomials, self._curves.shape)
         self.shift = self._shift_levels()
-        self._risk = np.empty(len(tile.base) if len(tile.walk) else 0)
+        self._risk = empty(len(tile.base) if len(tile.walk) else 0)
         rows.exponentiate(self._curves.level, self._risk)
         self._panels: list[Panel] = []
-        direct = [tile.direct]
-        for segment in tile.segments:
-            smooth, rough = plan_panels(tile, segment, self._curves.shape)
+        self._needed = np.empty(len(tile.pieces.row), dtype=np.uint8)
+        always, segments = tile.division
+        direct = [always]
+        for segment in segments:
+            smooth, rough = segment.plan(self._curves.shape, self._needed)
             self._panels += smooth
             direct.append(rough)
         self._direct = np.concatenate(direct)
@@ -50,7 +53,9 @@ class Sweep:
         pieces.gather_direct(self._direct, *curves, times.powers, tile.covariates, risks, slots, sums)
         for panel in self._panels:
             running = zeros(width, NODES)
-            panels.gather_panel(panel, *curves, times.u, tile.covariates, running, sums)
+            panels.gather_panel(
+                panel, self._needed, *curves, times.u, tile.covariates, Listed.of(width), running, sums
+            )
         return sums
 
     def integrate(self, table: np.ndarray, out: np.ndarray) -> None:
@@ -68,7 +73,7 @@ class Sweep:
         pieces.integrate_direct(self._direct, *curves, self.times.powers, table, target, risks, out)
         running = zeros(table.shape[1], NODES)
         for panel in self._panels:
-            panels.integrate_panel(panel, *curves, self.times.u, table, target, running, out)
+            panels.integrate_panel(panel, self._needed, *curves, self.times.u, table, target, running, out)
 
     def _risks_buffer(self) -> np.ndarray:
         return np.empty(padded(self.times.count))
@@ -79,7 +84,8 @@ class Sweep:
         if max(level.max(), -level.min()) + max(shape.max(initial=0), -shape.min(initial=0)) < CALM:
             return np.zeros(times.count)
         peak = np.full(times.count, -np.inf)
-        np.maximum.at(peak, times.origin[tile.low[tile.steady]], level[tile.steady])
+        steady = tile.walk[tile.walk >= 0]
+        np.maximum.at(peak, times.origin[tile.low[steady]], level[steady])
         pieces.find_peaks(
             tile.pieces, self._curves, binomials(times.spans.degree), times.powers, times.origin, peak
         )

@@ -9,8 +9,8 @@ from bvcr.data.cohort import Cohort
 from bvcr.kernels.timeline import delay_entry, number_event_times
 
 # The division depends on the data alone, never on the thread count.
-TILE_ROWS = 16_384
-FEWEST_TILE_ROWS = 1_500
+TILE_ROWS = 32_768
+FEWEST_TILE_ROWS = 4_000
 SLABS = 8
 
 
@@ -75,7 +75,8 @@ def _divide_stratum(timeline: Timeline, times: slice, end: int, size: int, edges
     if end - start >= 32 * count:
         tiles = 2 * -(-(end - start) // (2 * max(size, 4 * count)))
         bounds = np.linspace(start, end, tiles + 1).astype(int).tolist()
-        return [Cut(times, [slice(*pair) for pair in pairwise(bounds)])]
+        # The rows that are followed longest cost most, so they go first.
+        return [Cut(times, [slice(*pair) for pair in pairwise(bounds)][::-1])]
     # A slab that ends at a knot cuts no piece in two, so prefer knots that lie near an even split.
     slabs = SLABS if end - start > 2 * TILE_ROWS else SLABS // 2
     even = np.linspace(0, count, slabs + 1).astype(int)

@@ -38,7 +38,7 @@ def read_sample(model: Model, data: Any, cause: Any, by: str | None, date: str |
     survey = take_survey(frame, columns)
     if not survey.rows:
         raise DataError(" ".join(["There are no rows to draw.", *survey.drop_notes()]))
-    outcomes, doubts = resolve_outcomes(model, list(survey.outcomes()))
+    outcomes, doubts = resolve_outcomes(model, list(survey.outcomes))
     label = outcomes.fitted[0] if cause is None else find_label(cause, outcomes.causes)
     if label is None:
         raise ModelError(f"The data have no cause {cause!r}.{suggest(cause, outcomes.causes)}")
