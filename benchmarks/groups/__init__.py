@@ -5,6 +5,7 @@ GROUPS = [
     "expansion",
     "scaling",
     "threads",
+    "roofline",
     "shapes",
     "tuning",
     "outputs",

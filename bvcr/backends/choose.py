@@ -18,6 +18,7 @@ from bvcr.data.survey import take_survey
 from bvcr.runtime.threads import Mapper
 
 TABLE_SHARE = 0.25  # a table that would take more of the room than this is surveyed without being loaded
+THREADED_ROWS = 15_000  # with fewer, handing tasks to threads takes longer than doing them
 
 
 @contextmanager
@@ -53,6 +54,8 @@ def _load_if_it_fits(
     most = int(min(TABLE_SHARE * budget.room / table_bytes(query.collect_schema()), 2**31))
     # Counting all rows would map the whole of a text file into memory.
     frame = collect(query) if count_rows(table.frame.head(most)) < most else None
+    if frame is not None and frame.height < THREADED_ROWS:
+        run = map
     survey = survey_in_chunks(table, columns) if frame is None else take_survey(frame, columns, run)
     layout = Layout.of(survey, table.notes)
     if expected_memory(layout) > budget.room:

@@ -20,7 +20,7 @@ from bvcr.likelihood.times import Times
 from bvcr.runtime.buffers import empty, zeros
 from bvcr.runtime.threads import Mapper
 
-BATCH = 1024  # design rows that are fed to BLAS at a time, so that they stay in cache
+BATCH = 4096  # design rows that are fed to BLAS at a time
 
 
 @dataclass(frozen=True)

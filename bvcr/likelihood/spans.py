@@ -50,6 +50,7 @@ class Spans:
         self._varies = np.flatnonzero(design.time_function > 0)
         self._steady = np.flatnonzero(design.time_function == 0)
         self._lift = self._make_lift()
+        self._position = np.argsort(np.concatenate([self._steady, self._varies]))
 
     def _make_lift(self) -> np.ndarray:
         """(span, a ⊗ φ, time-varying parameter): the coefficient of each local coordinate in L(t)."""
@@ -88,14 +89,14 @@ class Spans:
 
     def lift_matrix(self, constant: np.ndarray, exposure: np.ndarray) -> np.ndarray:
         """A sum of outer products, from its (w, w) block and its (span, a ⊗ φ, local) rows."""
-        steady, varies, slots = self._steady, self._varies, self.design.slot[self._steady]
+        slots, split = self.design.slot[self._steady], len(self._steady)
         lifted = self._lift.transpose(0, 2, 1) @ exposure
-        cross = lifted[:, :, slots].sum(axis=0)
         matrix = np.empty((self.design.size, self.design.size))
-        matrix[np.ix_(steady, steady)] = constant[np.ix_(slots, slots)]
-        matrix[np.ix_(varies, steady)], matrix[np.ix_(steady, varies)] = cross, cross.T
-        matrix[np.ix_(varies, varies)] = (lifted[:, :, self.constants :] @ self._lift).sum(axis=0)
-        return (matrix + matrix.T) / 2
+        matrix[:split, :split] = constant[slots][:, slots]
+        matrix[split:, :split] = lifted.sum(axis=0)[:, slots]
+        matrix[:split, split:] = matrix[split:, :split].T
+        matrix[split:, split:] = (lifted[:, :, self.constants :] @ self._lift).sum(axis=0)
+        return (matrix + matrix.T)[self._position][:, self._position] / 2
 
     def expand_moments(self, moments: np.ndarray) -> np.ndarray:
         """From the kernels' moments of degree 2d to (span, a ⊗ φ, local) rows, using φ_i φ_j = ψ_(i+j)."""

@@ -7,6 +7,7 @@ again would take a quarter of a pass.
 import math
 import weakref
 from collections import defaultdict
+from functools import cache
 
 import numpy as np
 
@@ -26,6 +27,12 @@ def zeros(*shape: int) -> np.ndarray:
     array = empty(*shape)
     array.fill(0)
     return array
+
+
+@cache
+def keep_freed_pages() -> None:
+    """Once it has freed a block of almost 32 MiB, glibc stops returning smaller ones to the system at once."""
+    np.empty(31 * 2**20, dtype=np.uint8)
 
 
 def release() -> None:

@@ -57,25 +57,11 @@ class _SerialBlas:
 _serial_blas = _SerialBlas()
 
 
-def _pinner(threads: int) -> Callable[[], None] | None:
-    """If there is a thread for every core, give each its own.
-
-    In virtual machines, Linux tends to wake a thread on its waker's core even when another is idle.
-    """
-    cores = list(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else []
-
-    def pin() -> None:
-        with suppress(OSError):
-            os.sched_setaffinity(0, [cores.pop()])
-
-    return pin if len(cores) == threads else None
-
-
 @contextmanager
 def thread_pool(threads: int | None = None) -> Iterator[Mapper]:
     """Yield a `map` that runs on `threads` threads and stays only a few tasks ahead of its reader."""
     count = usable_cores() if threads is None else whole_number(threads, "threads", 1, 4096)
-    executor = ThreadPoolExecutor(count, thread_name_prefix="bvcr", initializer=_pinner(count))
+    executor = ThreadPoolExecutor(count, thread_name_prefix="bvcr")
 
     def ordered_map(function: Callable[[Any], Any], items: Iterable[Any]) -> Iterator[Any]:
         tasks = list(items)
@@ -90,6 +76,7 @@ def thread_pool(threads: int | None = None) -> Iterator[Mapper]:
         while running:
             yield running.popleft().result()
 
+    buffers.keep_freed_pages()
     with _serial_blas:
         try:
             yield ordered_map
