@@ -177,7 +177,11 @@ def test_auto_finds_a_flat_axis_and_keeps_given_knots():
     assert fit.tuning()["time_knots"].unique().to_list() == ["quantile"]
 
 
-def test_auto_chooses_the_knots_that_suit_the_effect():
-    tuning = simulate.model("continuous").fit(simulate.continuous(8000, seed=0)).tuning()
+@pytest.mark.parametrize(("power", "knots"), [(1, "even"), (4, "quantile")])
+def test_auto_chooses_the_knots_that_suit_the_effect(power, knots):
+    """The fourth power of time squeezes the effect's swings into the start of a long follow-up."""
+    table = simulate.continuous(8000, seed=0).with_columns(pl.col("time") ** power)
+    tuning = simulate.model("continuous").fit(table).tuning()
     assert tuning["time_knots"].to_list() == ["quantile", "even"]
-    assert tuning.filter("chosen")["time_knots"].item() == "even"
+    assert tuning.filter("chosen")["time_knots"].item() == knots
+    assert tuning["chosen"].arg_max() == tuning["criterion"].arg_min()

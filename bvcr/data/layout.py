@@ -42,6 +42,10 @@ class Axis:
         low, high = (values[np.searchsorted(ends, f(position), side="right")] for f in (np.floor, np.ceil))
         return low + (position % 1) * (high - low)
 
+    def fullest_span(self, knots: tuple[float, ...]) -> float:
+        """The largest share of the values between two neighbouring knots."""
+        return float(np.bincount(np.searchsorted(knots, self.values), self.counts).max() / self.counts.sum())
+
     def show(self, value: float) -> str:
         return str(np.datetime64(int(np.floor(value)), "D")) if self.dated else f"{value:g}"
 
