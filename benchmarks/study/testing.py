@@ -40,7 +40,8 @@ def default_replicate(surface: str, seed: int) -> dict[str, bool]:
     fit = CONTINUOUS.model.fit(CONTINUOUS.with_surface(truth).table(ROWS, seed), threads=1)
     result = _rejections("default", fit)
     if surface == "constant":
-        band = fit.surface("z", band="simultaneous")
+        grid = {axis: np.linspace(ends[0], ends[-1], 15) for axis, ends in fit[1].knots("z").items()}
+        band = fit.surface("z", **grid, band="simultaneous")
         result["band"] = bool(((band["lower"] <= 1) & (band["upper"] >= 1)).all())
     return result
 

@@ -40,7 +40,9 @@ class _Laplace:
         values, vectors = np.linalg.eigh(hessian[np.ix_(moving, moving)])
         step = np.zeros(len(moving))
         step[moving] = vectors @ (self.gradient[moving] @ vectors / np.maximum(np.abs(values), 1e-10))
-        return step * min(1.0, 3 / np.abs(step).max())
+        step *= min(1.0, 3 / np.abs(step).max())
+        # On an axis that is all but flat, V rises as −1/λ, and Newton would creep to the bound by steps of 1.
+        return np.where((self.freedom < 0.02) & (step > 0.8), np.log(STRONGEST / WEAKEST), step)
 
 
 class MarginalTuner:
@@ -49,6 +51,7 @@ class MarginalTuner:
     def __init__(self, objective: Objective, free: np.ndarray) -> None:
         self.objective, self.free = objective, free
         self.strengths = FIRST * objective.balance
+        self._calls = 0
         self._bounds = np.log(WEAKEST * objective.balance), np.log(STRONGEST * objective.balance)
 
     def _approximate(self, state: State, logs: np.ndarray) -> _Laplace:
@@ -60,12 +63,19 @@ class MarginalTuner:
         return _Laplace(information[np.ix_(free, free)], target[free], roughness, logs.clip(*self._bounds))
 
     def __call__(self, state: State) -> np.ndarray:
-        """Fellner–Schall updates find the hill, from the same start each time; Newton's steps reach its top."""
-        current = self._approximate(state, np.log(FIRST * self.objective.balance))
-        for _ in range(3):
+        """Fellner–Schall updates find the hill, and Newton's steps reach its top.
+
+        The first approximations to ℓ are poor, so what they chose is not carried on.
+        """
+        self._calls += 1
+        afresh = self._calls <= 2
+        current = self._approximate(
+            state, np.log(FIRST * self.objective.balance if afresh else self.strengths)
+        )
+        for _ in range(3 if afresh else 0):
             current = self._approximate(state, current.logs + current.fellner_schall())
         for _ in range(100):
-            held = current.logs == np.where(current.gradient > 0, *self._bounds[::-1])
+            held = np.isclose(current.logs, np.where(current.gradient > 0, *self._bounds[::-1]), 0, 1e-9)
             moving = ~held & (np.abs(current.gradient) > 1e-7)
             if not moving.any():
                 break
