@@ -56,7 +56,7 @@ def _load_if_it_fits(
     frame = collect(query) if count_rows(table.frame.head(most)) < most else None
     if frame is not None and frame.height < THREADED_ROWS:
         run = map
-    survey = survey_in_chunks(table, columns) if frame is None else take_survey(frame, columns, run)
+    survey = survey_in_chunks(table, columns, run) if frame is None else take_survey(frame, columns, run)
     layout = Layout.of(survey, table.notes)
     if expected_memory(layout) > budget.room:
         return layout, None

@@ -7,15 +7,17 @@ import polars as pl
 
 from bvcr.backends.budget import table_bytes
 from bvcr.data.clean import Columns, faults_of, refuse_rows, tidy
-from bvcr.data.read import collect, reading
+from bvcr.data.read import reading
 from bvcr.data.survey import Survey, add_surveys, take_survey
+from bvcr.runtime.threads import Mapper
 
 CHUNK_ROWS = 250_000
 CHUNK_BYTES = 40_000_000
 
 
 def count_rows(frame: pl.LazyFrame) -> int:
-    return int(collect(frame.select(pl.len())).item())
+    with reading():
+        return int(frame.select(pl.len()).collect(engine="streaming").item())
 
 
 @dataclass(frozen=True)
@@ -44,8 +46,8 @@ class Stretch:
             yield next(batches, pl.DataFrame(schema=schema)).rechunk()
             yield from (batch.rechunk() for batch in batches)
 
-    def survey(self) -> Survey:
-        return add_surveys(take_survey(chunk, self.columns) for chunk in self.chunks())
+    def survey(self, run: Mapper = map) -> Survey:
+        return add_surveys(take_survey(chunk, self.columns, run) for chunk in self.chunks())
 
     def impossible_rows(self) -> dict[str, pl.Series]:
         """The numbers of the rows that have each kind of impossible value."""

@@ -33,11 +33,11 @@ MOST_ROWS = 1_000_000
 SMALLEST_BUCKET = 30e6  # bytes; smaller ones would only multiply the parcels
 
 
-def survey_in_chunks(table: Table, columns: Columns) -> Survey:
+def survey_in_chunks(table: Table, columns: Columns, run: Mapper = map) -> Survey:
     """Survey a table of any length. Only the tallies of distinct values grow with it."""
     stretch = Stretch(table.frame, columns)
     try:
-        return stretch.survey()
+        return stretch.survey(run)
     except DataError:
         refuse_all_impossible([stretch.impossible_rows()])
         raise

@@ -37,17 +37,21 @@ def hypotheses(term: Term) -> Iterator[tuple[str, np.ndarray]]:
     yield "zero", np.eye(term.size)
 
 
-def run_test(estimate: Estimate, term: Term, contrasts: np.ndarray, method: str) -> Outcome:
-    """Only the contrasts that the data determine are tested, and their number is the df."""
-    own = estimate.design.slices[term.name]
+def run_tests(estimate: Estimate, term: Term, method: str) -> dict[str, Outcome]:
+    """By hypothesis. Only the contrasts that the data determine are tested, and their number is the df."""
     if method == "directional" or (method == "wald" and estimate.penalties):
-        return _directional(estimate, own, contrasts, DIRECTIONAL_DF if method == "directional" else np.inf)
+        profile, target_df = _profile(estimate, term), DIRECTIONAL_DF if method == "directional" else np.inf
+        return {name: _directional(profile, contrasts, target_df) for name, contrasts in hypotheses(term)}
+    return {name: _wald_type(estimate, term, contrasts, method) for name, contrasts in hypotheses(term)}
+
+
+def _wald_type(estimate: Estimate, term: Term, contrasts: np.ndarray, method: str) -> Outcome:
     if estimate.penalties:
         # The same hypothesis in the penalty's eigenvectors, where a flat axis loses no digits.
         rotation = spectrum(term)[0]
         contrasts = rotation.T[np.abs(contrasts @ rotation).max(axis=0, initial=0) > 1e-9]
     rows = np.zeros((len(contrasts), estimate.design.size))
-    rows[:, own] = contrasts
+    rows[:, estimate.design.slices[term.name]] = contrasts
     return _quadratic_form(estimate, _determined_part(estimate, rows), method)
 
 
@@ -87,50 +91,58 @@ def _outcome(statistic: float, df: int, weights: np.ndarray | None) -> Outcome:
     return Outcome(statistic, df, float(p))
 
 
-def _directional(estimate: Estimate, own: slice, contrasts: np.ndarray, target_df: float) -> Outcome:
+@dataclass(frozen=True)
+class _Profile:
+    """The quadratic approximation to ℓ in one term's control points, while all other parameters adjust."""
+
+    information: np.ndarray
+    score: np.ndarray  # at control points of zero
+    variance: np.ndarray  # of that score
+    noise: float  # information below this is rounding error
+
+
+def _profile(estimate: Estimate, term: Term) -> _Profile:
+    """An undetermined direction's information is rounding error, so those directions are projected out."""
+    design, information = estimate.design, estimate.information
+    undetermined = estimate.undetermined()
+    projected = np.eye(design.size) - undetermined @ undetermined.T
+    projected[:, np.linalg.norm(projected, axis=0) <= LEAKAGE] = 0
+    moves, own = projected * np.outer(1 / design.scale, design.scale), design.slices[term.name]
+    adjusting = np.delete(moves, own, axis=1)
+    adjusting = adjusting @ _whitener(adjusting.T @ information @ adjusting)
+    pull = information @ moves[:, own]
+    efficient = moves[:, own] - adjusting @ (adjusting.T @ pull)
+    return _Profile(
+        information=efficient.T @ information @ efficient,
+        score=(information @ estimate.params + estimate.score) @ efficient,
+        variance=efficient.T @ estimate.score_variance @ efficient,
+        noise=1e-12 * max(np.trace(moves[:, own].T @ pull), 0),
+    )
+
+
+def _directional(profile: _Profile, contrasts: np.ndarray, target_df: float) -> Outcome:
     """Penalize only the contrasts under test, by the k that leaves them `target_df` degrees of freedom.
 
     With J = (CH⁻¹C')⁻¹ their information and u their efficient score, the statistic is u'(J + kI)⁻¹u.
     Neither needs H⁻¹, so H may be singular.
     """
-    efficient, values = _efficient_directions(estimate, own, contrasts)
-    if not len(values):
-        return _outcome(0.0, 0, None)
-    score = (estimate.information @ estimate.params + estimate.score) @ efficient
-    shrunk = values + _shrinkage(values, target_df)
-    variance = efficient.T @ estimate.score_variance @ efficient
+    left, singular, right = np.linalg.svd(contrasts)
+    moving, free = (right[: len(contrasts)].T / singular) @ left.T, right[len(contrasts) :].T
+    free, values = _informed(profile, free)
+    efficient, values = _informed(profile, moving - free / values @ (free.T @ profile.information @ moving))
+    score, variance = profile.score @ efficient, efficient.T @ profile.variance @ efficient
     if target_df == np.inf:
         whitener = _whitener(variance)
         return _outcome(float(((score @ whitener) ** 2).sum()), whitener.shape[1], None)
+    shrunk = values + _shrinkage(values, target_df)
     weights = np.linalg.eigvalsh(variance / np.sqrt(np.outer(shrunk, shrunk)))
     return _outcome(float(score**2 @ (1 / shrunk)), len(values), weights)
 
 
-def _efficient_directions(
-    estimate: Estimate, own: slice, contrasts: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Moves of the parameters that change Cγ by J's eigenvectors while all else adjusts; J's positive eigenvalues."""
-    design, count = estimate.design, len(contrasts)
-    if not count:
-        return np.empty((design.size, 0)), np.empty(0)
-    left, singular, right = np.linalg.svd(contrasts)
-    moves = np.eye(design.size)
-    moves[own, own] = np.hstack([(right[:count].T / singular) @ left.T, right[count:].T])
-    tested = np.zeros(design.size, dtype=bool)
-    tested[own.start : own.start + count] = True
-    # An aliased column's information is rounding error, which must not be mistaken for a direction.
-    undetermined = estimate.undetermined()
-    kept = (np.eye(design.size) - undetermined @ undetermined.T) * np.outer(1 / design.scale, design.scale)
-    adjusting = kept @ moves[:, ~tested]
-    adjusting = adjusting[
-        :, np.linalg.norm(adjusting * design.scale[:, None], axis=0) > LEAKAGE * design.scale[~tested]
-    ]
-    adjusting = adjusting @ _whitener(adjusting.T @ estimate.information @ adjusting)
-    moving = kept @ moves[:, tested]
-    efficient = moving - adjusting @ (adjusting.T @ estimate.information @ moving)
-    values, vectors = np.linalg.eigh(efficient.T @ estimate.information @ efficient)
-    informed = values > 1e-12 * max(np.trace(moving.T @ estimate.information @ moving), 0)
-    return efficient @ vectors[:, informed], values[informed]
+def _informed(profile: _Profile, directions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The eigenvectors of the information within these directions, and its eigenvalues, if above the noise."""
+    values, vectors = np.linalg.eigh(directions.T @ profile.information @ directions)
+    return directions @ vectors[:, values > profile.noise], values[values > profile.noise]
 
 
 def _shrinkage(values: np.ndarray, target_df: float) -> float:

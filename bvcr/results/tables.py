@@ -9,7 +9,7 @@ import polars as pl
 
 from bvcr.estimation.estimate import Estimate
 from bvcr.estimation.fitted import Fitted
-from bvcr.inference.hypotheses import METHODS, hypotheses, run_test
+from bvcr.inference.hypotheses import METHODS, run_tests
 from bvcr.inference.intervals import chi_square_tail, normal_quantile
 from bvcr.model.arguments import one_of
 
@@ -64,9 +64,8 @@ def tests(fitted: Fitted, method: str | None) -> pl.DataFrame:
     for each in fitted.causes:
         used = method or default_test(each.estimate)
         for term in each.estimate.design.terms:
-            for name, contrasts in hypotheses(term) if term.kind != "fixed" else ():
-                outcome = run_test(each.estimate, term, contrasts, used)
-                rows.append((each.cause, term.name, name, used, *astuple(outcome)))
+            outcomes = {} if term.kind == "fixed" else run_tests(each.estimate, term, used)
+            rows += [(each.cause, term.name, name, used, *astuple(found)) for name, found in outcomes.items()]
     return _table(fitted, rows, term=str, hypothesis=str, method=str, statistic=float, df=int, p=float)
 
 

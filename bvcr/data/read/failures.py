@@ -36,7 +36,7 @@ def reading(what: object = "the data", *others: type[Exception]) -> Iterator[Non
 
 
 def collect(frame: pl.LazyFrame) -> pl.DataFrame:
-    """Run a query on a scanned table; a failure to read becomes a DataError."""
+    """Load the result of a query on a scanned table; a failure to read becomes a DataError."""
     with reading():
         return frame.collect(engine="in-memory")  # it passes columns in memory on without a copy
 
