@@ -134,6 +134,19 @@ def test_weights_are_repeated_rows():
     same(weighted, model.fit(table[np.repeat(np.arange(500), table["copies"])], Penalty()))
 
 
+@pytest.mark.parametrize("factor", [1e-12, 1e9])
+def test_the_scale_of_the_weights_changes_no_estimate(factor):
+    table, model = random_table(3), Model(time="time", event="event", fixed=["z", "sex"], weights="weight")
+    assert_close(
+        model.fit(table.with_columns(pl.col("weight") * factor))[1].params, model.fit(table)[1].params
+    )
+
+
+def test_a_weak_penalty_converges_though_the_last_risks_are_extreme():
+    fit = Model(time="time", event="event", varying=["z"]).fit(random_table(0, 800), Penalty(3e-4))
+    assert fit.statistics()["converged"].all()
+
+
 @pytest.mark.parametrize("ties", ["breslow", "efron"])
 def test_splitting_follow_up_changes_nothing(ties):
     table = random_table(4, rows=600).with_columns(entry=0.0)

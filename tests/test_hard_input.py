@@ -206,8 +206,8 @@ def spoil(column, value):
         ({"causes": [3]}, TABLE, "no events of cause 3"),
         ({"fixed": ["group"], "reference": {"group": "d"}}, TABLE, "'d' does not occur in 'group'"),
         (
-            {"offset": "offset"},
-            spoil("offset", 1e5).with_columns(pl.col("time") + pl.int_range(1200)),
+            {"offset": "late"},
+            TABLE.with_columns(time=pl.int_range(1200), late=-1e5 * pl.int_range(1200)),
             "offsets",
         ),
     ],

@@ -114,9 +114,16 @@ def test_late_entrant_with_huge_risk_spoils_nothing(huge, exposed, ties, eager_p
     check(model, pl.concat([table, late]))
 
 
-def test_steps_beyond_floating_point_are_refused_quietly():
-    likelihood = engine(Model(time="time", event="event", varying=["z"], fixed=["age"]), random_table(0))
-    assert likelihood.evaluate(np.full(8, 1e4)).loglik == -np.inf
+@pytest.mark.parametrize("ties", ["breslow", "efron"])
+def test_risks_that_no_one_shift_can_hold(ties):
+    """The effect reaches thousands at the end of follow-up, where few rows are left."""
+    model = Model(time="time", event="event", varying=["z"], fixed=["age"], ties=ties)
+    check(model, random_table(0), np.array([0.1, 0.2, 0.3, 0.2, 30, -5e3, 2e4, 0.01]))
+
+
+def test_steps_far_beyond_floating_point_are_refused_quietly():
+    likelihood = engine(Model(time="time", event="event", varying=["z"]), random_table(0, 600, tied=False))
+    assert likelihood.evaluate(np.arange(7) * 1e9).loglik == -np.inf
 
 
 def test_score_and_information_are_derivatives():

@@ -50,7 +50,7 @@ class Survey:
     missing: Counter[str]  # by column
     weightless: int
     digest: int  # the sum of the rows' hashes, modulo 2⁶⁴
-    extents: dict[str, Extent]  # by key
+    extents: dict[str, Extent]  # by key, and of "weight"
     # Distinct values with their counts: of each categorical and axis key, and of "strata", "entry",
     # "fold" and "exits" (outcome and time).
     tallies: dict[str, pl.DataFrame]
@@ -79,6 +79,10 @@ class Survey:
         """Each value of the event column with its count, in sorted order."""
         return dict(self.tallies["exits"].group_by("outcome").agg(pl.sum(COUNT)).sort("outcome").iter_rows())
 
+    @property
+    def mean_weight(self) -> float:
+        return self.extents["weight"].total / self.rows if "weight" in self.extents else 1.0
+
     def drop_notes(self) -> list[str]:
         notes = []
         if self.missing:
@@ -105,6 +109,7 @@ def take_survey(frame: pl.DataFrame, columns: Columns, run: Mapper = map) -> Sur
     tallies = _tallies(kept, columns, run)
     _refuse_many_levels(columns, tallies)
     numeric = [each.key for each in columns.wanted if each.role is Role.COVARIATE and each.key not in tallies]
+    numeric += ["weight"] if "weight" in schema else []
     extents = (
         dict(zip(numeric, run(_extent, map(kept.get_column, numeric)), strict=True)) if kept.height else {}
     )

@@ -66,7 +66,9 @@ class Estimator:
             self.progress.finish_pass()
             return result
 
-        return Objective(evaluate, problem.design, penalized, self.rows)
+        return Objective(
+            evaluate, problem.design, penalized, self.rows, self.backend.layout.survey.mean_weight
+        )
 
     def at_penalty(self, design: Design, penalties: dict[str, Penalty]) -> Estimate:
         objective = self.objective(self.problem(design), penalties)

@@ -72,7 +72,7 @@ def invert(objective: Objective, solution: Solution, free: np.ndarray) -> tuple[
     ratios, vectors = eigh(final, first)
     collapsed = ratios < 1e-13
     if solution.drifting:
-        vague = ratios < 1e-5 * (vectors**2).sum(axis=0)
+        vague = ratios < 1e-5 * objective.unit * (vectors**2).sum(axis=0)
         collapsed |= (ratios < 1e-4) & vague if solution.converged else ratios < 1e-3
     if collapsed.any():
         inverse[block] = (vectors[:, ~collapsed] / ratios[~collapsed]) @ vectors[:, ~collapsed].T

@@ -45,15 +45,15 @@ def maximize(
         if retune and previous > 1e-4 and iteration <= 20:
             curvature = retune(state)
         gradient = state.score - curvature * state.point
-        step = _proximal_step(state, gradient, curvature, free, objective.rows / proximity)
-        decrement = gradient @ step
+        step = _proximal_step(state, gradient, curvature, free, objective.rows * objective.unit / proximity)
+        decrement = gradient @ step / objective.unit
         # Towards an infinite estimate the decrement falls only by a constant factor a step.
         if decrement < tolerance or previous / 20 < decrement < 1e-9:
             drifting = bool(np.abs(step).max(initial=0) > 0.01)
             return Solution(
                 state if drifting else state.advanced(step), state, curvature, iteration, True, drifting
             )
-        better = _line_search(objective, state, curvature, step, decrement)
+        better = _line_search(objective, state, curvature, step, gradient @ step)
         if better is None:
             break
         state, proximity, previous = better, min(GROWTH * proximity, LAST_PROXIMITY), decrement
@@ -83,7 +83,7 @@ def _line_search(
     def value(at: State) -> float:
         return at.loglik - curvature @ at.point**2 / 2
 
-    rounding = 1e-12 * (1 + abs(state.loglik))
+    rounding = 1e-12 * (objective.unit + abs(state.loglik))
     length = 1.0
     for _ in range(MOST_TRIALS):
         trial = objective.at(state.point + length * step)

@@ -43,15 +43,17 @@ class Objective:
         design: Design,
         penalized: Iterable[str],
         rows: int,
+        unit: float,
     ) -> None:
         self.evaluate, self.rows = evaluate, rows
+        self.unit = unit  # the mean case weight, by which ℓ scales, and so must every tolerance
         self.coordinates = Coordinates(design, penalized)
         zero = np.zeros(design.size)
         first = evaluate(zero)
         if not np.isfinite(first.loglik):
             raise DataError(
-                "The likelihood cannot be computed even with no effects: the offsets of one stratum span more "
-                "than about 1,000, or a column's values are too large to square."
+                "The likelihood cannot be computed even with no effects: the offsets differ by many "
+                "thousands, or a column's values are too large to square."
             )
         self.null = self._state(zero, first)
         # Σ S_2/S_0 on the diagonal: the size of the sums whose difference is the information.

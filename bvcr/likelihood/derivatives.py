@@ -15,7 +15,6 @@ from bvcr.kernels.scores import add_events
 from bvcr.kernels.times import fill_design_rows
 from bvcr.likelihood.risk_sets import Block, RiskSets
 from bvcr.likelihood.spans import Spans, binomials
-from bvcr.likelihood.sweep import Effects
 from bvcr.likelihood.times import Times
 from bvcr.runtime.buffers import empty, zeros
 from bvcr.runtime.threads import Mapper
@@ -77,9 +76,8 @@ def observed_sum(block: Block) -> np.ndarray:
     return total
 
 
-def block_sums(block: Block, effects: Effects, run: Mapper) -> tuple[MeanSums, RowSums]:
-    sets = RiskSets(block, effects, run)
-    rows = reduce(add, run(lambda index: _row_sums(sets, index), range(len(block.parts))))
+def block_sums(sets: RiskSets, run: Mapper) -> tuple[MeanSums, RowSums]:
+    rows = reduce(add, run(lambda index: _row_sums(sets, index), range(len(sets.sweeps))))
     return _mean_sums(sets), rows
 
 

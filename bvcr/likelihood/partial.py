@@ -1,7 +1,7 @@
 """One cause's partial likelihood over the strata that are in memory."""
 
 from collections.abc import Callable, Iterator
-from itertools import groupby
+from itertools import chain, groupby
 from typing import Any, TypeVar
 
 import numpy as np
@@ -12,11 +12,13 @@ from bvcr.data.design import Design
 from bvcr.likelihood.derivatives import Evaluation, assemble, block_sums, observed_sum
 from bvcr.likelihood.risk_sets import Block, OutOfRange, RiskSets
 from bvcr.likelihood.spans import Spans
-from bvcr.likelihood.timeline import divide, make_timeline
+from bvcr.likelihood.timeline import Cut, divide, make_timeline
 from bvcr.runtime.lazy import lazy
 from bvcr.runtime.threads import Mapper
 
 Result = TypeVar("Result")
+
+MOST_SPLITS = 40  # of one block; parameters that need more are too wild to be worth the time
 
 
 class PartialLikelihood:
@@ -35,18 +37,18 @@ class PartialLikelihood:
         self.design, self.cohort, self.covariates, self.run = design, cohort, covariates, run
         self.spans = Spans(design)
         self.timeline = make_timeline(cohort, cause, included)
-        self._cuts = divide(self.timeline, cohort.stratum, self.spans.edges)
-        self.blocks: list[Block] = list(
-            self._share(
-                lambda cut, run: Block(cut, cohort, covariates, self.timeline, self.spans, efron, run),
-                self._cuts,
-            )
-        )
+        self._efron = efron
+        cuts = divide(self.timeline, cohort.stratum, self.spans.edges)
+        self.blocks = list(self._share(self._block, cuts, cuts))
 
-    def _share(self, task: Callable[[Any, Mapper], Result], items: list[Any]) -> Iterator[Result]:
+    def _block(self, cut: Cut, run: Mapper) -> Block:
+        return Block(cut, self.cohort, self.covariates, self.timeline, self.spans, self._efron, run)
+
+    def _share(
+        self, task: Callable[[Any, Mapper], Result], items: list[Any], cuts: list[Cut]
+    ) -> Iterator[Result]:
         """Give the threads whole blocks, or the tiles of a block that has several."""
-        pairs = zip(self._cuts, items, strict=True)
-        for tiled, group in groupby(pairs, key=lambda pair: len(pair[0].tiles) > 1):
+        for tiled, group in groupby(zip(cuts, items, strict=True), key=lambda pair: len(pair[0].tiles) > 1):
             if tiled:
                 yield from (task(item, self.run) for _, item in group)
             else:
@@ -54,13 +56,28 @@ class PartialLikelihood:
 
     def over_blocks(self, task: Callable[[Block, Mapper], Result]) -> Iterator[Result]:
         """The task's result for each block, in order. It is given the `map` to use on the block's tiles."""
-        return self._share(task, self.blocks)
+        return self._share(task, self.blocks, [block.cut for block in self.blocks])
 
     def over_risk_sets(
         self, params: np.ndarray, task: Callable[[RiskSets, Mapper], Result], by_row: bool = False
     ) -> Iterator[Result]:
+        """As `over_blocks`. A block whose risks no one shift can bring into range is halved in time."""
         effects = self.spans.localize(params)
-        return self.over_blocks(lambda block, run: task(RiskSets(block, effects, run, by_row), run))
+
+        def in_range(block: Block, run: Mapper) -> list[Result]:
+            results, pending, splits = [], [block], 0
+            while pending:
+                block = pending.pop()
+                try:
+                    results.append(task(RiskSets(block, effects, run, by_row), run))
+                except OutOfRange:
+                    splits += 1
+                    if block.times.count == 1 or splits > MOST_SPLITS:
+                        raise
+                    pending += [self._block(half, run) for half in reversed(block.cut.halves())]
+            return results
+
+        return chain.from_iterable(self.over_blocks(in_range))
 
     @lazy
     def _observed(self) -> tuple[np.ndarray, float]:
@@ -84,13 +101,11 @@ class PartialLikelihood:
 
     def evaluate(self, params: np.ndarray) -> Evaluation:
         """ℓ, score and information. ℓ is −∞ if they are out of floating point's range."""
-        effects, size = self.spans.localize(params), self.design.size
+        size = self.design.size
         means: Any = 0
         rows: Any = 0
         try:
-            for block_means, block_rows in self.over_blocks(
-                lambda block, run: block_sums(block, effects, run)
-            ):
+            for block_means, block_rows in self.over_risk_sets(params, block_sums):
                 means, rows = means + block_means, rows + block_rows
             if not self.blocks:
                 return Evaluation(0.0, np.zeros(size), np.zeros((size, size)), np.zeros(size))

@@ -73,13 +73,13 @@ def weighted_information(likelihood: PartialLikelihood, params: np.ndarray, fact
     """The information with each time's share multiplied by its positive factor. There must be events."""
     effects = likelihood.spans.localize(params)
 
-    def sums(block: Block, run: Mapper) -> tuple[MeanSums, RowSums]:
-        scaled = copy(block)
-        scaled.weight = block.weight * factor[block.range]
-        return block_sums(scaled, effects, run)
+    def sums(sets: RiskSets, run: Mapper) -> tuple[MeanSums, RowSums]:
+        scaled = copy(sets.block)
+        scaled.weight = scaled.weight * factor[scaled.range]
+        return block_sums(RiskSets(scaled, effects, run), run)
 
     means, rows = reduce(
-        lambda total, more: (total[0] + more[0], total[1] + more[1]), likelihood.over_blocks(sums)
+        lambda total, more: (total[0] + more[0], total[1] + more[1]), likelihood.over_risk_sets(params, sums)
     )
     return assemble(likelihood.spans, 0.0, np.zeros(len(params)), means, rows).information
 

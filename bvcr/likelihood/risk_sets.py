@@ -61,7 +61,7 @@ class Block:
         efron: bool,
         run: Mapper,
     ) -> None:
-        self.spans, self.range = spans, cut.times
+        self.spans, self.cut, self.range = spans, cut, cut.times
         self.times = Times(timeline.time[cut.times], timeline.stratum[cut.times], spans)
         self.parts = list(
             run(lambda rows: self._part(rows, cut.times, cohort, covariates, timeline), cut.tiles)

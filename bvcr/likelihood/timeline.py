@@ -48,6 +48,13 @@ class Cut:
     times: slice
     tiles: list[slice]
 
+    def halves(self) -> list["Cut"]:
+        middle = (self.times.start + self.times.stop) // 2
+        return [
+            Cut(slice(self.times.start, middle), self.tiles),
+            Cut(slice(middle, self.times.stop), self.tiles),
+        ]
+
 
 def divide(timeline: Timeline, stratum: np.ndarray, edges: np.ndarray) -> list[Cut]:
     """Cuts that each hold many small strata, or all or part of a large one. `edges` are the knots."""
