@@ -141,7 +141,8 @@ def test_bad_requests():
     with pytest.raises(DataError, match="No rows are left to use .missing 'age'"):
         fit.residuals(TABLE.with_columns(age=None))
     with pytest.raises(DataError, match="floating point"):
-        fit.residuals(TABLE.with_columns(age=pl.col("age") * 1e7))
+        time = np.linspace(1, 15, TABLE.height)
+        fit.residuals(TABLE.with_columns(time=time, age=-1e9 * time * np.sign(fit[1].params[0]), site=0))
     with pytest.raises(ModelError, match="transform"):
         fit.proportional_hazards(TABLE, "sqrt")
     early = TABLE.with_columns(pl.col("time") - 1)

@@ -1,7 +1,10 @@
 """One cause's partial likelihood over the strata that are in memory."""
 
 from collections.abc import Callable, Iterator
+from contextlib import suppress
+from functools import reduce
 from itertools import chain, groupby
+from operator import add
 from typing import Any, TypeVar
 
 import numpy as np
@@ -84,9 +87,8 @@ class PartialLikelihood:
         """Over the events, Σ weight · L_i(X_i) and Σ weight · offset."""
         local = sum(self.run(observed_sum, self.blocks), np.zeros((self.spans.count, self.spans.local_size)))
         event, offset = self.timeline.event, self.cohort.offset
-        return self.spans.lift_vector(local), 0.0 if offset is None else self.cohort.weights(event) @ offset[
-            event
-        ]
+        offsets = 0.0 if offset is None else self.cohort.weights(event) @ offset[event]
+        return self.spans.lift_vector(local), offsets
 
     def event_sum(self, params: np.ndarray) -> float:
         """Σ weight · η_i(X_i) over the events."""
@@ -101,17 +103,11 @@ class PartialLikelihood:
 
     def evaluate(self, params: np.ndarray) -> Evaluation:
         """ℓ, score and information. ℓ is −∞ if they are out of floating point's range."""
-        size = self.design.size
-        means: Any = 0
-        rows: Any = 0
-        try:
-            for block_means, block_rows in self.over_risk_sets(params, block_sums):
-                means, rows = means + block_means, rows + block_rows
-            if not self.blocks:
-                return Evaluation(0.0, np.zeros(size), np.zeros((size, size)), np.zeros(size))
-            result = assemble(self.spans, self.event_sum(params), self._observed[0], means, rows)
+        if not self.blocks:
+            return Evaluation.flat(0.0, len(params))
+        with suppress(OutOfRange):
+            sums = reduce(add, self.over_risk_sets(params, block_sums))
+            result = assemble(self.spans, self.event_sum(params), self._observed[0], sums)
             if np.isfinite(result.information).all():
                 return result
-        except OutOfRange:
-            pass
-        return Evaluation(-np.inf, np.zeros(size), np.zeros((size, size)), np.zeros(size))
+        return Evaluation.flat(-np.inf, len(params))

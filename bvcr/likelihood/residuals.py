@@ -3,12 +3,13 @@
 from collections.abc import Iterator
 from copy import copy
 from functools import reduce
+from operator import add
 
 import numpy as np
 
 from bvcr.data.design import LANES, Design, pad_columns, padded
 from bvcr.kernels.scores import add_design_rows, add_rows
-from bvcr.likelihood.derivatives import MeanSums, RowSums, assemble, block_sums
+from bvcr.likelihood.derivatives import BlockSums, assemble, block_sums
 from bvcr.likelihood.partial import PartialLikelihood
 from bvcr.likelihood.risk_sets import Block, Part, RiskSets
 from bvcr.likelihood.tiles import Tile
@@ -73,15 +74,13 @@ def weighted_information(likelihood: PartialLikelihood, params: np.ndarray, fact
     """The information with each time's share multiplied by its positive factor. There must be events."""
     effects = likelihood.spans.localize(params)
 
-    def sums(sets: RiskSets, run: Mapper) -> tuple[MeanSums, RowSums]:
+    def sums(sets: RiskSets, run: Mapper) -> BlockSums:
         scaled = copy(sets.block)
         scaled.weight = scaled.weight * factor[scaled.range]
         return block_sums(RiskSets(scaled, effects, run), run)
 
-    means, rows = reduce(
-        lambda total, more: (total[0] + more[0], total[1] + more[1]), likelihood.over_risk_sets(params, sums)
-    )
-    return assemble(likelihood.spans, 0.0, np.zeros(len(params)), means, rows).information
+    total = reduce(add, likelihood.over_risk_sets(params, sums))
+    return assemble(likelihood.spans, 0.0, np.zeros(len(params)), total).information
 
 
 def event_design(block: Block, part: Part) -> np.ndarray:

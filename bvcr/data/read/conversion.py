@@ -30,7 +30,8 @@ def typed_by_role(stored: Stored, wanted: Sequence[Wanted], source: Source, note
         schema = frame.collect_schema()
         notes += day_count_notes(frame, [each for each in text if schema[each.key].is_integer()], source)
     strings = [each for each in wanted if schema[each.key] == pl.String]
-    done = {each for each in strings if each in text or (stored.in_memory and not _may_be_blank(frame, each))}
+    done = {each for each in strings if each in text}
+    done |= _never_blank(frame, [each for each in strings if stored.in_memory and each not in done])
     changes = {
         each.key: _convert(frame, each, schema[each.key], source) for each in wanted if each not in done
     }
@@ -45,9 +46,12 @@ def _needs_parsing(each: Wanted, dtype: pl.DataType) -> bool:
     return is_text(dtype) and each.role is not Role.COVARIATE and each.role not in LABEL_ROLES
 
 
-def _may_be_blank(frame: pl.LazyFrame, each: Wanted) -> bool:
+def _never_blank(frame: pl.LazyFrame, columns: list[Wanted]) -> set[Wanted]:
     """Blank text sorts before "!". The comparison is several times quicker than stripping each value."""
-    return frame.select((pl.col(each.key) < "!").any()).collect(engine="in-memory").item()
+    if not columns:
+        return set()
+    suspect = frame.select((pl.col(each.key) < "!").any() for each in columns).collect(engine="in-memory")
+    return {each for each in columns if not suspect[each.key].item()}
 
 
 def _without(frame: pl.LazyFrame, missing: Sequence[str | float]) -> pl.LazyFrame:

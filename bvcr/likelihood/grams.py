@@ -1,0 +1,46 @@
+"""The two Gram matrices of the information: one over the rows, and one over the event times."""
+
+import numpy as np
+
+from bvcr.data.covariates import BITS, FLAG_VALUES, Covariates
+from bvcr.data.design import LANES, padded
+from bvcr.kernels.rows import Gram, add_gram
+from bvcr.kernels.times import fill_design_rows
+from bvcr.likelihood.times import Times
+from bvcr.runtime.buffers import empty, zeros
+
+BATCH = 4096  # design rows that are fed to BLAS at a time
+
+
+def row_gram(covariates: Covariates, hazards: np.ndarray, size: int) -> np.ndarray:
+    """Σ hazards[r, 0] · w_r w_r', on and below the diagonal."""
+    first, groups = covariates.dense.shape[1], covariates.flags.shape[1]
+    leading = first + BITS * groups
+    gram = zeros(size + BITS, padded(size + BITS))
+    parts = Gram(gram, empty(*covariates.dense.shape), zeros(groups * len(FLAG_VALUES), leading))
+    scaled = parts.scaled[: add_gram(covariates, hazards, parts)]
+    gram[:first, :first] += scaled.T @ scaled
+    of_flags = FLAG_VALUES.T @ parts.by_flags.reshape(groups, len(FLAG_VALUES), leading)
+    gram[first:leading, :leading] += of_flags.reshape(BITS * groups, leading)
+    return gram[:size, :size]
+
+
+def time_gram(times: Times, table: np.ndarray, factor: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Of the rows factor[t] · (w, a ⊗ φ(t), s), where table[t] is (w, a, s).
+
+    Returns its (w, w) block, and for each span the lines below that block: (span, a ⊗ φ and s, local + 1).
+    """
+    spans, split = times.spans, times.spans.constants
+    constant = np.zeros((split, split))
+    below = np.zeros((spans.count, spans.local_size + 1 - split, spans.local_size + 1))
+    shape = split, spans.exposures, spans.degree + 1
+    buffer = empty(min(BATCH, times.count), spans.local_size + LANES)
+    for span, members in enumerate(times.by_span):
+        for start in range(0, len(members), BATCH):
+            batch = members[start : start + BATCH]
+            fill_design_rows(batch, table, factor, times.power_rows, shape, buffer)
+            rows = buffer[: len(batch), : spans.local_size + 1]
+            products = rows.T @ rows
+            constant += products[:split, :split]
+            below[span] += products[split:]
+    return constant, below
