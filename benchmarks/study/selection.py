@@ -37,36 +37,30 @@ def replicate(rows: int, seed: int) -> dict[str, float]:
     result = {"deviance": -2 * fits[chosen["dr"]].statistics()["loglik"].item()}
     for method, penalty in chosen.items():
         result |= measures(method, fits[penalty])
-    return result | measures("auto", model.fit(data, threads=1))
+    return result
 
 
 def run(runner: Runner, replicates: int) -> list[str]:
     results = {rows: runner.run(f"selection-{rows}", partial(replicate, rows), replicates) for rows in PAPER}
     lines = []
     for rows, (deviance, errors) in PAPER.items():
-        ours = [mean(results[rows][f"{method} imse"]) for method in (*METHODS, "auto")]
-        lines.append([f"{rows:,}", "paper", f"{deviance:,}", *(f"{error:.4f}" for error in errors), ""])
+        ours = [mean(results[rows][f"{method} imse"]) for method in METHODS]
+        lines.append([f"{rows:,}", "paper", f"{deviance:,}", *(f"{error:.4f}" for error in errors)])
         lines.append(["", "bvcr", mean(results[rows]["deviance"], 0), *ours])
     _draw(results, runner.folder / "study-selection.png")
-    return [table("IMSE by method of choosing the penalty", ["n", "", "−2ℓ, dr", *METHODS, "auto"], lines)]
+    return [table("IMSE by method of choosing the penalty", ["n", "", "−2ℓ, dr", *METHODS], lines)]
 
 
 def _draw(results: dict[int, dict[str, np.ndarray]], path: Path) -> None:
     figure = Figure(figsize=(10, 2.8), layout="constrained")
-    panels = figure.subplots(1, len(METHODS) + 1, sharey=True)
+    panels = figure.subplots(1, len(METHODS), sharey=True)
     thousands = np.array(list(PAPER)) / 1000
-    for index, (panel, method) in enumerate(zip(panels, (*METHODS, "auto"), strict=True)):
+    for index, (panel, method) in enumerate(zip(panels, METHODS, strict=True)):
         imse = np.array([result[f"{method} imse"] for result in results.values()])
         error = 1.96 * imse.std(axis=1, ddof=1) / np.sqrt(imse.shape[1])
         panel.errorbar(thousands, imse.mean(axis=1), error, color="#0072b2", label="bvcr, 95% interval")
-        if method != "auto":
-            panel.plot(
-                thousands,
-                [errors[index] for _, errors in PAPER.values()],
-                "o",
-                color="#d55e00",
-                label="paper",
-            )
+        paper = [errors[index] for _, errors in PAPER.values()]
+        panel.plot(thousands, paper, "o", color="#d55e00", label="paper")
         panel.set(title=method, xlabel="n, thousands", xticks=thousands)
     panels[0].set(ylabel="IMSE", ylim=(0, None))
     figure.legend(*panels[0].get_legend_handles_labels(), loc="outside lower center", ncols=2, frameon=False)

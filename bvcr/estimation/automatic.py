@@ -17,7 +17,7 @@ ALIKE = 0.03
 # The marginal likelihood alone chooses too erratically, so it gets prior odds: for even knots, unless those
 # put more than CROWDED of the values in one span, and then for quantile knots.
 LOG_ODDS = math.log(20)
-CROWDED = 2 / 3
+CROWDED = 0.75
 
 
 def choose_automatically(estimator: Estimator) -> Estimate:
