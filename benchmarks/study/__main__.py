@@ -9,7 +9,12 @@ from benchmarks.study import accuracy, selection, testing
 from benchmarks.study.runner import Runner
 from bvcr.runtime.threads import usable_cores
 
-STUDIES = {"accuracy": accuracy.run, "selection": selection.run, "testing": testing.run}
+STUDIES = {
+    "accuracy": accuracy.run,
+    "selection": selection.run,
+    "ranges": selection.run_ranges,
+    "testing": testing.run,
+}
 
 
 def main() -> None:

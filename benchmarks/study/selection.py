@@ -6,10 +6,10 @@ from pathlib import Path
 import numpy as np
 from matplotlib.figure import Figure
 
-from benchmarks.study.accuracy import measures
+from benchmarks.study.accuracy import BOUNDED, measures
 from benchmarks.study.report import mean, table
 from benchmarks.study.runner import Runner
-from bvcr import CrossValidation
+from bvcr import CrossValidation, Penalty
 from bvcr.backends.choose import open_backend
 from bvcr.data.clean import Columns
 from bvcr.estimation.crossval import GridSearch
@@ -25,6 +25,7 @@ PAPER = {
     4_000: (28_696, [0.0714, 0.0703, 0.0680, 0.0674, 0.0747]),
     5_000: (37_036, [0.0562, 0.0567, 0.0570, 0.0550, 0.0729]),
 }
+SHARES = [0.01, 0.0707, 0.1]  # the middle one is the largest with half its curvature
 
 
 def replicate(rows: int, seed: int) -> dict[str, float]:
@@ -38,6 +39,26 @@ def replicate(rows: int, seed: int) -> dict[str, float]:
     for method, penalty in chosen.items():
         result |= measures(method, fits[penalty])
     return result
+
+
+def range_replicate(rows: int, seed: int) -> dict[str, float]:
+    """The IMSE near the grid's largest penalties: up to the last event, and over all of [0, 3] × [0, 5]."""
+    data, result = CONTINUOUS.table(rows, seed), {}
+    for share in SHARES:
+        penalty = Penalty(share * rows**0.5, share * rows**0.5)
+        for name, model in (("fitted", CONTINUOUS.model), ("whole", BOUNDED)):
+            result |= measures(f"{share} {name}", model.fit(data, penalty, threads=1))
+    return result
+
+
+def run_ranges(runner: Runner, replicates: int) -> list[str]:
+    lines = []
+    for rows in (min(PAPER), max(PAPER)):
+        result = runner.run(f"ranges-{rows}", partial(range_replicate, rows), replicates)
+        for share in SHARES:
+            errors = [mean(result[f"{share} {name} imse"]) for name in ("fitted", "whole")]
+            lines.append([f"{rows:,}", f"{share}", *errors])
+    return [table("IMSE by the range scored", ["n", "μ/√n = μ̆/√n", "to the last event", "to time 3"], lines)]
 
 
 def run(runner: Runner, replicates: int) -> list[str]:
