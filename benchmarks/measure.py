@@ -21,9 +21,9 @@ def timed(call: Callable[[], Result]) -> tuple[float, Result]:
 
 
 def best_time(call: Callable[[], object], least_runs: int = 2) -> float:
-    """The shortest of several runs, so that compilation in the first does not count."""
+    """The shortest of several runs. The first may load or compile kernels, so it uses none of the time allowed."""
     seconds: list[float] = []
-    while len(seconds) < least_runs or (len(seconds) < MOST_RUNS and sum(seconds) < REPEAT_SECONDS):
+    while len(seconds) < least_runs or (len(seconds) < MOST_RUNS and sum(seconds[1:]) < REPEAT_SECONDS):
         seconds.append(timed(call)[0])
     return min(seconds)
 

@@ -13,7 +13,7 @@ import polars as pl
 from survival import r_api, regression
 
 from benchmarks.case import Case
-from benchmarks.measure import best_time
+from benchmarks.measure import REPEAT_SECONDS, best_time, timed
 
 
 def adjusters(case: Case) -> pl.DataFrame:
@@ -61,4 +61,5 @@ def from_arrays(case: Case) -> Callable[[], Any]:
 
 def seconds(fit: Callable[[], Any]) -> float:
     """The peer compiles nothing, so one slow run is enough."""
-    return best_time(fit, least_runs=1)
+    first, _ = timed(fit)
+    return first if first > REPEAT_SECONDS else min(first, best_time(fit))
