@@ -9,12 +9,14 @@ from pathlib import Path
 
 from benchmarks import record
 from benchmarks.figure import HEADER, Figure
-from benchmarks.groups import GROUPS
+from benchmarks.groups import GROUPS, QUICK_GROUPS
 
 
 def parse_arguments() -> argparse.Namespace:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.run", description=__doc__)
-    parser.add_argument("--full", action="store_true", help="add the slow row expansions (about 16 GB)")
+    parser.add_argument(
+        "--full", action="store_true", help="add the slow groups and row expansions (about 16 GB)"
+    )
     parser.add_argument(
         "--only",
         type=lambda names: names.split(","),
@@ -50,7 +52,7 @@ def main() -> int:
     results = record.read(arguments.out) if arguments.only else {}
     statuses, failed = [], []
     print(HEADER)
-    for name in arguments.only or GROUPS:
+    for name in arguments.only or (GROUPS if arguments.full else QUICK_GROUPS):
         print(f"\n{name}", flush=True)
         start = time.perf_counter()
         figures, error = run_group(name, arguments.full)

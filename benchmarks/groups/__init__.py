@@ -1,6 +1,6 @@
 """One module a group. Each has `run(full: bool) -> Iterator[Figure]` and is listed here, in running order."""
 
-GROUPS = [
+QUICK_GROUPS = [
     "speed",
     "expansion",
     "scaling",
@@ -10,6 +10,6 @@ GROUPS = [
     "tuning",
     "outputs",
     "startup",
-    "streamed",
-    "cluster",
 ]
+SLOW_GROUPS = ["streamed", "cluster"]  # run with --full, or by name
+GROUPS = QUICK_GROUPS + SLOW_GROUPS
