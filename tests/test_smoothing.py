@@ -8,7 +8,7 @@ from scipy.linalg import block_diag
 from bvcr import CrossValidation, FitWarning, Model, ModelError, Penalty, Smooth, Spline, Varying, simulate
 from bvcr.data.columns import scramble
 from bvcr.likelihood import folds
-from tests.cases import SMALL, assert_close, design_of, random_table
+from tests.cases import SMALL, assert_close, design_of, engine, random_table
 from tests.direct import Direct, roughness
 
 TABLE = random_table(1, rows=600).with_columns(
@@ -127,6 +127,19 @@ def test_folds_are_balanced_on_events_and_keep_clusters_whole():
     fold = np.frombuffer(folds.deal(4, 0, *counts).dealt, np.uint8)[buckets]
     assert np.ptp(np.bincount(fold[event])) <= 2
     assert np.ptp(np.bincount(fold)) <= 30
+
+
+def test_folds_of_tied_rows_do_not_depend_on_their_order():
+    """Every row has one or two of 25 flags, and all are tied, so only their content can rank them."""
+    single = np.eye(25, dtype=bool)
+    flags = np.array([single[i] | single[j] for i in range(25) for j in range(i + 1)])
+    table = pl.DataFrame(flags).with_columns(time=1, event=1)
+    model = Model(time="time", event="event", censored=None, fixed=table.columns[:25])
+    found = []
+    for rows in (table, table.reverse()):
+        each = engine(model, rows)
+        found.append(folds.buckets(each.cohort, each.design, each.covariates, 0)[each.cohort.order.argsort()])
+    assert np.array_equal(found[0], found[1][::-1])
 
 
 def test_dr_copes_without_an_unpenalized_estimate():

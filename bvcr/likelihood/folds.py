@@ -40,7 +40,8 @@ def buckets(cohort: Cohort, design: Design, covariates: Covariates, seed: int) -
 def _row_keys(cohort: Cohort, design: Design, covariates: Covariates) -> np.ndarray:
     """A row's stratum and its rank there, with ties broken by the row's content."""
     effects = np.zeros(design.slots + BITS)
-    effects[design.slot] = np.sqrt(2.0 + design.slot) / design.scale
+    # No two sums of these sines are equal, so neither are two patterns of flags.
+    effects[design.slot] = np.sin(1.0 + design.slot) / design.scale
     content = np.zeros(len(cohort))
     linear_predictor(covariates, effects, content)
     linear_predictor(covariates._replace(sparse=covariates.exposures), effects, content)
