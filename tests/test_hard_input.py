@@ -5,6 +5,7 @@ import polars as pl
 import pytest
 
 from bvcr import DataError, FitWarning, Model, ModelError, Penalty, Smooth, Spline, Varying
+from bvcr.data.columns import factorize
 from tests.cases import SMALL, assert_close, random_table
 
 pytestmark = pytest.mark.filterwarnings("error::bvcr.FitWarning")
@@ -31,6 +32,13 @@ def test_times_that_differ_by_rounding_are_tied():
 
 def test_tiny_units_are_not_mistaken_for_ties():
     assert null_loglik(time=[1e-9, 2e-9, 3e-9], event=[1, 1, 0]) == pytest.approx(-np.log(6))
+
+
+def test_strata_of_several_integer_columns_stay_apart():
+    first, second = np.indices((700, 700)).reshape(2, -1)
+    distinct, index = factorize(pl.DataFrame({"first": first, "second": second}))
+    assert distinct.height == 700**2
+    assert np.array_equal(index, np.arange(700**2))
 
 
 def test_an_event_at_time_zero_counts():

@@ -1,4 +1,7 @@
-"""Quick passes over columns, by their 64-bit hashes. Grouping and joining text in polars is ten times slower."""
+"""Quick passes over columns, by their 64-bit hashes. Grouping and joining text in polars is slower.
+
+Equal hashes are taken for equal values: a million distinct ones have a chance of 3e-8 of a collision.
+"""
 
 from collections.abc import Sequence
 

@@ -13,7 +13,7 @@ class Times:
     """A block's event times, numbered from 0. A *segment* is those of one stratum in one span."""
 
     def __init__(self, time: np.ndarray, stratum: np.ndarray, spans: Spans) -> None:
-        self.time, self.stratum, self.spans = time, stratum, spans
+        self.time, self.spans = time, spans
         self.count = len(time)
         self.span, self.u = spans.locate(time)
         new_stratum = np.diff(stratum, prepend=stratum[0] ^ 1) != 0
