@@ -29,6 +29,9 @@ FORMULA_LENGTH = 100_000  # characters: 50 for each of FORMULA_TERMS
 FORMULA_TERMS = 2_000  # before those that repeat are merged
 FORMULA_NESTING = 20  # brackets
 EXPRESSION_SIGNS = 150  # operators and brackets of one call; a comorbidity score adds about 30 flags
+SPLIT_TIMES = (
+    100_000  # of one cause in a stratum that is split; each fragment sends a table with a line for each
+)
 CENSORING_GROUPS = 100  # in one stratum; each costs a sweep over its event times
 OBSERVED_GROUPS = 100_000
 TESTED_GROUPS = 100  # Gray's test costs their cube at every event time

@@ -18,7 +18,6 @@ from benchmarks.measure import best_time
 from bvcr import Model
 from bvcr.backends.choose import open_backend
 from bvcr.cohort.clean import Columns
-from bvcr.likelihood import tasks
 from bvcr.likelihood.shard import Problem
 from bvcr.runtime.threads import thread_pool
 
@@ -49,6 +48,6 @@ def _seconds(model: Model, files: list[Path], client: Any) -> tuple[float, float
     with thread_pool(THREADS) as pool, open_backend(files, columns, pool, client, None, None) as backend:
         design, outcomes = backend.layout.design(), backend.layout.coding.outcomes
         problem = Problem(design, outcomes.causes.index(outcomes.fitted[0]))
-        one_pass = partial(backend.total, tasks.evaluate, problem, np.full(design.size, 0.01))
+        one_pass = partial(backend.evaluate, problem, np.full(design.size, 0.01))
         one_pass()
         return perf_counter() - start, best_time(one_pass, least_runs=5)

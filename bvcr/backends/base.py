@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Mapping
 from functools import partial, reduce
 from operator import add
+from pathlib import Path
 from typing import Any, TypeVar
 
 import numpy as np
@@ -15,7 +16,8 @@ from bvcr.design.layout import Layout
 from bvcr.kernels.padding import padded
 from bvcr.kernels.scores import add_rows
 from bvcr.likelihood import tasks
-from bvcr.likelihood.baseline import Baseline
+from bvcr.likelihood.derivatives import Evaluation
+from bvcr.likelihood.fragments import ByStratum
 from bvcr.likelihood.influence import (
     CensoringPull,
     ScoreProducts,
@@ -27,48 +29,61 @@ from bvcr.likelihood.shard import Problem, Shard
 from bvcr.reading.remembered import Decisions
 
 Result = TypeVar("Result")
-Sender = Callable[[Shard], pl.DataFrame]
-ClusterScores = Callable[[Shard], tuple[np.ndarray, np.ndarray]]  # as `tasks.cluster_scores`
+Sender = Callable[..., pl.DataFrame]  # a task
+ClusterScores = Callable[..., tuple[np.ndarray, np.ndarray]]  # a task like `tasks.cluster_scores`
 
 
 class Backend(ABC):
-    """The data, as shards of whole strata, and the layout that a survey of all of them gave."""
+    """The data, as shards, and the layout that a survey of all of them gave."""
 
     layout: Layout
     stored: Mapping[str, pl.DataType]  # by key, the columns' types in the source
     decisions: Decisions  # what reading decided about the columns
-    keep_means = True  # of the baselines' risk sets
+    baseline_folder: Path | None = None  # for the baselines' files, if they are too large for memory
 
     @abstractmethod
     def map(self, task: Callable[..., Result], *arguments: Any) -> Iterable[Result]:
-        """task(shard, *arguments) for every shard, always in the same order."""
+        """task(shard, *arguments) for every shard, in the order of the strata. See `ByStratum`."""
 
     @abstractmethod
-    def regroup(self, send: Sender, receive: Callable[[pl.DataFrame], Result], row_bytes: float) -> Result:
-        """Add up `receive` over parts of the tables that the shards `send`, with equal keys in the same part.
+    def across(self, task: Callable[..., Any], *arguments: Any) -> ByStratum:
+        """As `total`, over the fragments of each split stratum. With none, nothing is run."""
+
+    @abstractmethod
+    def regroup(
+        self, send: Sender, receive: Callable[[pl.DataFrame], Result], row_bytes: float, *arguments: Any
+    ) -> Result:
+        """Add up `receive` over parts of the tables send(shard, *arguments), with equal keys in the same part.
 
         Clusters and subjects cross shards. The tables have a column "key" of 64-bit hashes, and take at most
         `row_bytes` for each row of the data.
         """
 
+    def total(self, task: Callable[..., Result], *arguments: Any) -> Result:
+        return reduce(add, self.map(task, *arguments))
+
+    def risk_sums(self, problem: Problem, params: np.ndarray, effects: np.ndarray | None = None) -> ByStratum:
+        """The first round of any sum over risk sets."""
+        return self.across(tasks.risk_sums, problem, params, effects)
+
+    def evaluate(self, problem: Problem, params: np.ndarray) -> Evaluation:
+        return self.total(tasks.evaluate, problem, params, self.risk_sums(problem, params))
+
     def score_products(self, problem: Problem, params: np.ndarray) -> tuple[np.ndarray, int]:
         """The sum of the clusters' score outer products, and the number of clusters. For Fine–Gray, rows will do."""
-        task: ClusterScores = partial(tasks.cluster_scores, problem=problem, params=params)
+        size, point = len(params), (problem, params, self.risk_sums(problem, params))
         if (censoring := self.layout.coding.censoring) is None:
-            products = self._cluster_products(task, len(params))
+            products = self._cluster_products(size, tasks.cluster_scores, *point)
         else:
-            pull = CensoringPull.of(censoring, self.total(censoring_changes, problem, params))
-            task = partial(cluster_pulls, problem=problem, params=params, pull=pull)
-            clustered = self.layout.model.cluster
-            products = (
-                self._cluster_products(task, len(params))
-                if clustered
-                else self.total(row_products, problem, params, pull)
-            )
-        return products.matrix[: len(params), : len(params)], products.clusters
+            pull = CensoringPull.of(censoring, self.total(censoring_changes, *point))
+            if self.layout.model.cluster:
+                products = self._cluster_products(size, cluster_pulls, *point, pull)
+            else:
+                products = self.total(row_products, *point, pull)
+        return products.matrix[:size, :size], products.clusters
 
-    def _cluster_products(self, task: ClusterScores, size: int) -> ScoreProducts:
-        return self.regroup(partial(_as_table, task=task), _score_products, 8 * padded(size))
+    def _cluster_products(self, size: int, task: ClusterScores, *arguments: Any) -> ScoreProducts:
+        return self.regroup(_as_table, _score_products, 8 * padded(size), task, *arguments)
 
     def join_subjects(self, seeded_folds: bool) -> None:
         """Check each subject's rows, and lay the design out anew as if no follow-up had been split."""
@@ -80,15 +95,14 @@ class Backend(ABC):
         subjects.refuse_faults(layout.model, seeded_folds)
         self.layout = Layout(subjects.applied_to(layout.survey), coding, layout.notes)
 
-    def total(self, task: Callable[..., Result], *arguments: Any) -> Result:
-        return reduce(add, self.map(task, *arguments))
 
-    def baseline(self, problem: Problem, params: np.ndarray, effects: np.ndarray | None) -> Baseline:
-        return Baseline.join(list(self.map(tasks.baseline, problem, params, self.keep_means, effects)))
+def own_arguments(arguments: Iterable[Any], stratum: int | None) -> list[Any]:
+    """As a shard gets them. `stratum` is None unless it is a fragment."""
+    return [each.get(stratum) if isinstance(each, ByStratum) else each for each in arguments]  # type: ignore[arg-type]
 
 
-def _as_table(shard: Shard, task: ClusterScores) -> pl.DataFrame:
-    clusters, sums = task(shard)
+def _as_table(shard: Shard, task: ClusterScores, *arguments: Any) -> pl.DataFrame:
+    clusters, sums = task(shard, *arguments)
     return pl.DataFrame({"key": clusters, "sums": sums})
 
 

@@ -10,15 +10,16 @@ import polars as pl
 from bvcr.cohort.survey import COUNT
 from bvcr.design.design import Design
 from bvcr.design.layout import Layout
-from bvcr.errors import DataError, ModelError, listing
+from bvcr.errors import DataError, ModelError
 from bvcr.kernels.padding import padded
 from bvcr.model.arguments import is_number
 from bvcr.runtime.machine import available_memory
 
 LIBRARY_BYTES = 600e6  # Python, the libraries and their buffers
 LEAST_SHARE = 0.4  # of a budget goes to the data, even if that leaves too little for the libraries
-SMALL_MEANS = 100e6  # baseline means up to this size are kept under any budget
+SMALL_BASELINES = 20e6  # up to this size, they stay in memory under any budget
 SMALLEST_BUDGET = 1e6
+GROUP_TABLES = 6  # of groups × parameters
 
 _UNITS = {"": 1, "k": 10**3, "m": 10**6, "g": 10**9, "t": 10**12}
 _UNITS |= {"ki": 2**10, "mi": 2**20, "gi": 2**30, "ti": 2**40}
@@ -40,17 +41,9 @@ class Budget:
         total = parse_size(memory)
         return cls(total, max(total - LIBRARY_BYTES, LEAST_SHARE * total))
 
-    def keeps_means(self, layout: Layout) -> bool:
-        """Whether the baselines' risk-set means fit beside the shards. If not, the layout gets a note."""
-        needed = _event_times(layout) * layout.design().slots * 8
-        if needed <= max(self.room / 4, SMALL_MEANS):
-            return True
-        layout.note(
-            f"The baseline's risk-set means would take about {show_size(needed)}, too much for "
-            f"{show_size(self.total)} of memory, and were not kept. So standardize and "
-            "the standard errors of predict are not available."
-        )
-        return False
+    def holds_baselines(self, layout: Layout) -> bool:
+        """Whether they fit beside the shards, twice over while they are joined."""
+        return _baseline_bytes(layout) <= max(self.room / 8, SMALL_BASELINES)
 
 
 def parse_size(memory: object) -> float:
@@ -72,9 +65,11 @@ def show_size(size: float) -> str:
 
 def expected_memory(layout: Layout) -> int:
     """Roughly the peak bytes of a fit in memory, without Python and the libraries."""
-    design = layout.design()
-    baselines = _event_times(layout) * (design.slots + 4) * 8
-    return int(layout.survey.rows * row_bytes(layout, design) + baselines)
+    return int(layout.survey.rows * row_bytes(layout, layout.design()) + _baseline_bytes(layout))
+
+
+def _baseline_bytes(layout: Layout) -> float:
+    return _event_times(layout) * (layout.design().slots + 4) * 8
 
 
 def table_bytes(schema: Mapping[str, pl.DataType]) -> int:
@@ -125,15 +120,13 @@ def stratum_sizes(layout: Layout) -> np.ndarray:
     return tally.sort(pl.exclude(COUNT))[COUNT].to_numpy()
 
 
-def refuse_large_stratum(layout: Layout, room: float, limit: str) -> None:
-    """A stratum's risk sets span all its rows, so it must fit in `room` bytes. `limit` says what sets that."""
-    sizes, strata = stratum_sizes(layout), layout.coding.strata
-    needed = sizes.max() * row_bytes(layout, layout.design())
-    if needed > room:
-        which = "The model has no strata, so its one stratum"
-        if strata is not None:
-            which = f"The stratum {listing(strata.row(int(sizes.argmax())))}"
+def refuse_many_groups(layout: Layout, budget: Budget) -> None:
+    """The solver of a frailty holds a few tables with a line for each group, wherever the rows are."""
+    groups, size = layout.coding.groups, padded(layout.design().size)
+    if groups is not None and (needed := GROUP_TABLES * 8 * groups.height * size) > max(
+        budget.room, SMALL_BASELINES
+    ):
         raise DataError(
-            f"{which} has {sizes.max():,} rows and needs about {show_size(needed)}, but {limit} leaves "
-            f"{show_size(room)} for it. A stratum cannot be split: allow more memory, or use finer strata."
+            f"The frailty's {groups.height:,} groups need about {show_size(needed)} wherever the rows are, too much "
+            f"for {show_size(budget.total)} of memory. Allow more, or use cluster= in place of frailty=."
         )

@@ -6,16 +6,15 @@ from os import PathLike
 from typing import Any
 
 from bvcr.backends.base import Backend
-from bvcr.backends.budget import Budget, expected_memory, show_size, table_bytes
+from bvcr.backends.budget import Budget, expected_memory, refuse_many_groups, table_bytes
 from bvcr.backends.chunks import count_rows
 from bvcr.backends.memory import InMemory
-from bvcr.backends.scratch import check_scratch, open_scratch
+from bvcr.backends.scratch import check_scratch, open_scratch, scratch_place
+from bvcr.backends.splitting import FOLDS
 from bvcr.backends.streamed import Streamed, survey_in_chunks
 from bvcr.cohort.clean import Columns, tidy
 from bvcr.cohort.survey import take_survey
 from bvcr.design.layout import Layout
-from bvcr.errors import ModelError
-from bvcr.model import Model
 from bvcr.reading import Table, collect, scan
 from bvcr.runtime.threads import Mapper
 
@@ -31,36 +30,30 @@ def open_backend(
     client: Any,
     memory: int | str | None,
     scratch: str | PathLike[str] | None,
+    folds: bool = False,
 ) -> Iterator[Backend]:
-    budget = Budget.of(memory)
+    """With `folds`, that is for cross-validation, no stratum is split."""
+    budget, obstacle = Budget.of(memory), FOLDS if folds else None
     check_scratch(scratch)
     table = scan(data, columns.sources)
     with ExitStack() as stack:
         backend: Backend
         if client is not None:
-            _refuse_in_pieces(columns.model, "a Dask cluster (client=, --scheduler)")
             from bvcr.backends.cluster import open_cluster
 
-            backend = stack.enter_context(open_cluster(client, data, table, columns, budget))
+            backend = stack.enter_context(open_cluster(client, data, table, columns, obstacle))
+            refuse_many_groups(backend.layout, budget)
         else:
             layout, in_memory = _load_if_it_fits(table, columns, budget, run)
             if in_memory is None:
-                _refuse_in_pieces(
-                    columns.model, f"streaming, which a budget of {show_size(budget.total)} calls for"
-                )
+                refuse_many_groups(layout, budget)
             backend = in_memory or Streamed(
-                table, layout, budget, stack.enter_context(open_scratch(scratch)), run
+                table, layout, budget, stack.enter_context(open_scratch(scratch)), run, obstacle
             )
+        if not isinstance(backend, InMemory) and not budget.holds_baselines(backend.layout):
+            backend.baseline_folder = scratch_place(scratch)
         backend.stored, backend.decisions = table.stored, table.decisions
         yield backend
-
-
-def _refuse_in_pieces(model: Model, mode: str) -> None:
-    if model.frailty:
-        raise ModelError(
-            f"A frailty needs all rows in one process's memory, so it does not work with {mode}. "
-            "Use strata in its place, or fit in memory with a larger memory=."
-        )
 
 
 def _load_if_it_fits(

@@ -1,7 +1,7 @@
 """Shards on the workers of a Dask cluster, as futures that Dask makes again if a worker is lost."""
 
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import reduce
 from math import ceil
@@ -11,17 +11,19 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from bvcr.backends.base import Backend, Result, Sender
-from bvcr.backends.budget import Budget, refuse_large_stratum, row_bytes, show_size
+from bvcr.backends.base import Backend, Result, Sender, own_arguments
+from bvcr.backends.budget import row_bytes, show_size
 from bvcr.backends.chunks import RowRange, refuse_all_impossible
-from bvcr.backends.partition import Partition, bucket_table, keyed_messages, position
+from bvcr.backends.partition import Partition, bucket_table, keyed_messages, take_census
 from bvcr.backends.scheduler import Future, Scheduler, connect, inbox, open_scheduler, outbox
 from bvcr.backends.splits import Split, divide
+from bvcr.backends.splitting import UNSTEADY_ORDER, Splitting
 from bvcr.cohort.clean import Columns
 from bvcr.cohort.coding import Coding
 from bvcr.cohort.survey import Survey
 from bvcr.design.layout import Layout
 from bvcr.errors import DataError
+from bvcr.likelihood.fragments import ByStratum, Fragment, SplitStratum
 from bvcr.likelihood.shard import Problem, Shard
 from bvcr.reading import Table
 from bvcr.runtime.threads import thread_pool
@@ -34,16 +36,15 @@ FAN_IN = 16  # results are added on the workers, this many at a time, until so f
 
 @contextmanager
 def open_cluster(
-    client: Any, data: Any, table: Table, columns: Columns, budget: Budget
+    client: Any, data: Any, table: Table, columns: Columns, obstacle: str | None
 ) -> Iterator["Cluster"]:
-    """`budget` is the client's, which holds the baselines."""
     with open_scheduler(client) as scheduler:
-        yield Cluster(scheduler, data, table, columns, budget)
+        yield Cluster(scheduler, data, table, columns, obstacle)
 
 
 class Cluster(Backend):
     def __init__(
-        self, scheduler: Scheduler, data: Any, table: Table, columns: Columns, budget: Budget
+        self, scheduler: Scheduler, data: Any, table: Table, columns: Columns, obstacle: str | None
     ) -> None:
         self._scheduler = scheduler
         self._problem: tuple[Problem, Future] | None = None
@@ -52,23 +53,50 @@ class Cluster(Backend):
         row_ranges = self._row_ranges(*divide(data, table, columns, threads), columns)
         self.layout = layout = Layout.of(self._survey(row_ranges), table.notes)
         limit = max(worker["memory_limit"] or np.inf for worker in workers)
-        refuse_large_stratum(layout, 0.75 * limit, f"a worker's memory limit of {show_size(limit)}")
-        self.keep_means = budget.keeps_means(layout)
-        partition = Partition.of(layout, threads * ceil(layout.survey.rows / (threads * SHARD_ROWS)))
+        if isinstance(data, pl.LazyFrame):
+            obstacle = obstacle or UNSTEADY_ORDER
+        splitting = Splitting(
+            layout, 0.75 * limit, f"a worker's memory limit of {show_size(limit)}", obstacle
+        )
+        shards = threads * ceil(layout.survey.rows / (threads * SHARD_ROWS))
+        self._partition = partition = Partition.of(layout, shards, splitting.largest_whole())
         shared = scheduler.share(partition)
         senders = scheduler.map(_send_rows, list(enumerate(row_ranges)), shared)
         received = list(enumerate(scheduler.shuffle(senders, len(partition))))
         self._shards = scheduler.map(_receive_rows, received, shared, row_bytes(layout, layout.design()))
+        if partition.by_stratum:
+            self._introduce_fragments(splitting)
 
-    def map(self, task: Callable[..., Result], *arguments: Any) -> list[Result]:
-        return self._scheduler.gather(self._submit(task, *arguments))
+    def _introduce_fragments(self, splitting: Splitting) -> None:
+        """Tell each of its whole stratum, by a task that Dask repeats if it has to make the fragment again."""
+        scheduler, split = self._scheduler, self._partition.split
+        fragments = self._partition.fragments_of(splitting.checked(self.across(take_census)))
+        wholes = {
+            split[shard]: scheduler.share(each.whole) for shard, each in fragments.items() if each.leads
+        }
+        items = [(self._shards[shard], wholes[split[shard]], each.leads) for shard, each in fragments.items()]
+        for shard, future in zip(fragments, scheduler.map(_as_fragment, items), strict=True):
+            self._shards[shard] = future
+
+    def map(self, task: Callable[..., Result], *arguments: Any) -> Iterator[Result]:
+        """The results come to the client one at a time."""
+        futures = self._submit(range(len(self._shards)), task, *arguments)
+        return (self._scheduler.gather([future])[0] for future in futures)
 
     def total(self, task: Callable[..., Result], *arguments: Any) -> Result:
-        return self._add(self._submit(task, *arguments))
+        return self._add(self._submit(range(len(self._shards)), task, *arguments))
 
-    def regroup(self, send: Sender, receive: Callable[[pl.DataFrame], Result], row_bytes: float) -> Result:
+    def across(self, task: Callable[..., Any], *arguments: Any) -> ByStratum:
+        futures = {
+            code: self._submit(each, task, *arguments) for code, each in self._partition.by_stratum.items()
+        }
+        return ByStratum({code: self._add(each) for code, each in futures.items()})
+
+    def regroup(
+        self, send: Sender, receive: Callable[[pl.DataFrame], Result], row_bytes: float, *arguments: Any
+    ) -> Result:
         scheduler, buckets = self._scheduler, len(self._shards)
-        senders = self._submit(_send_keyed, send, buckets)
+        senders = self._submit(range(buckets), _send_keyed, send, buckets, *arguments)
         return self._add(scheduler.map(_receive_keyed, scheduler.shuffle(senders, buckets), receive))
 
     def _row_ranges(self, queries: list[pl.LazyFrame], splits: list[Split], columns: Columns) -> list[Future]:
@@ -83,9 +111,16 @@ class Cluster(Backend):
             refuse_all_impossible(scheduler.gather(scheduler.map(RowRange.impossible_rows, row_ranges)))
             raise
 
-    def _submit(self, task: Callable[..., Any], *arguments: Any) -> list[Future]:
+    def _submit(self, shards: Sequence[int], task: Callable[..., Any], *arguments: Any) -> list[Future]:
+        """A stratum's own arguments are sent once, for all its fragments."""
+        scheduler, split = self._scheduler, self._partition.split
         sent = [self._shared(each) if isinstance(each, Problem) else each for each in arguments]
-        return self._scheduler.map(_visit, self._shards, task, *sent)
+        for position, each in enumerate(arguments):
+            if isinstance(each, ByStratum):
+                codes = each.keys() & {split[shard] for shard in shards}
+                sent[position] = ByStratum({code: scheduler.share(each[code]) for code in codes})
+        items = [(self._shards[shard], *own_arguments(sent, split[shard])) for shard in shards]
+        return scheduler.map(_visit, items, task)
 
     def _shared(self, problem: Problem) -> Future:
         """A problem is sent once, for all its passes."""
@@ -103,16 +138,19 @@ class Cluster(Backend):
 class _Resident:
     """A shard on a worker, which one task at a time may use. If Dask moves or spills it, only its rows go."""
 
-    def __init__(self, frame: pl.DataFrame, coding: Coding, size: int) -> None:
-        self.shard, self.lock = Shard(frame, coding), threading.Lock()
-        self._arguments = frame, coding, size
+    def __init__(
+        self, frame: pl.DataFrame, coding: Coding, number: int, size: int, fragment: Fragment | None = None
+    ) -> None:
+        self.shard, self.lock, self.size = Shard(frame, coding, number=number), threading.Lock(), size
+        self.shard.fragment = fragment
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _Resident, self._arguments
+        shard = self.shard
+        return _Resident, (shard.frame, shard.coding, shard.number, self.size, shard.fragment)
 
     def __sizeof__(self) -> int:
         """Dask goes by this in sending tasks to their data, and in deciding to spill."""
-        return self._arguments[2]
+        return self.size
 
 
 def _row_range(item: tuple[pl.LazyFrame, Split], columns: Columns) -> RowRange:
@@ -128,16 +166,23 @@ def _send_rows(item: tuple[int, RowRange], partition: Partition) -> Any:
 def _receive_rows(item: tuple[int, Any], partition: Partition, bytes_a_row: float) -> _Resident:
     shard, table = item
     frame = partition.gather(shard, inbox(table))
-    return _Resident(frame, partition.coding, int(frame.height * bytes_a_row))
+    return _Resident(frame, partition.coding, shard, int(frame.height * bytes_a_row))
 
 
-def _visit(resident: _Resident, task: Callable[..., Result], *arguments: Any) -> Result:
+def _as_fragment(item: tuple[_Resident, SplitStratum, bool]) -> _Resident:
+    resident, whole, leads = item
+    resident.shard.fragment = Fragment(whole, leads)
+    return resident
+
+
+def _visit(item: tuple[Any, ...], task: Callable[..., Result]) -> Result:
+    resident, *arguments = item
     with resident.lock, thread_pool(1):
         return task(resident.shard, *arguments)
 
 
-def _send_keyed(shard: Shard, send: Sender, buckets: int) -> Any:
-    return outbox(position(shard), keyed_messages(send(shard), buckets))
+def _send_keyed(shard: Shard, send: Sender, buckets: int, *arguments: Any) -> Any:
+    return outbox(shard.number, keyed_messages(send(shard, *arguments), buckets))
 
 
 def _receive_keyed(table: Any, receive: Callable[[pl.DataFrame], Result]) -> Result:

@@ -5,9 +5,10 @@ from typing import Any
 
 import polars as pl
 
-from bvcr.backends.base import Backend, ClusterScores, Result, Sender
+from bvcr.backends.base import Backend, ClusterScores, Result, Sender, own_arguments
 from bvcr.cohort.clean import usable
 from bvcr.design.layout import Layout
+from bvcr.likelihood.fragments import ByStratum
 from bvcr.likelihood.influence import ScoreProducts
 from bvcr.likelihood.shard import Shard
 from bvcr.runtime.threads import Mapper
@@ -21,12 +22,17 @@ class InMemory(Backend):
         self.shard = Shard(usable(frame), layout.coding, run)
 
     def map(self, task: Callable[..., Result], *arguments: Any) -> Iterable[Result]:
-        return [task(self.shard, *arguments)]
+        return [task(self.shard, *own_arguments(arguments, None))]
 
-    def regroup(self, send: Sender, receive: Callable[[pl.DataFrame], Result], row_bytes: float) -> Result:
-        return receive(send(self.shard))
+    def across(self, task: Callable[..., Any], *arguments: Any) -> ByStratum:
+        return ByStratum()
 
-    def _cluster_products(self, task: ClusterScores, size: int) -> ScoreProducts:
+    def regroup(
+        self, send: Sender, receive: Callable[[pl.DataFrame], Result], row_bytes: float, *arguments: Any
+    ) -> Result:
+        return receive(self.total(send, *arguments))
+
+    def _cluster_products(self, size: int, task: ClusterScores, *arguments: Any) -> ScoreProducts:
         """The one shard's clusters are whole, so their sums need no copies."""
-        clusters, sums = task(self.shard)
+        clusters, sums = self.total(task, *arguments)
         return ScoreProducts(sums.T @ sums, len(clusters))

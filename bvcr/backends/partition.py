@@ -6,6 +6,7 @@ Either travels as *messages*: tables in Arrow's IPC format, each with the number
 import io
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import pairwise
 
 import numpy as np
@@ -17,30 +18,46 @@ from bvcr.cohort.clean import usable
 from bvcr.cohort.coding import Coding, stratum_codes
 from bvcr.design.layout import Layout
 from bvcr.errors import DataError
+from bvcr.kernels.hashing import scramble
+from bvcr.likelihood.fragments import ByStratum, Fragment, SplitStratum
 from bvcr.likelihood.shard import Shard
 from bvcr.reading.roles import stratum_columns
 from bvcr.runtime.threads import Mapper
 
 Message = tuple[int, bytes]
 
-_CHANGED = "The data changed while they were being read. Fit a copy that nothing else writes to."
+FEWEST_FRAGMENT_ROWS = 200  # in a share; so many that chance leaves no fragment empty
+CHANGED = "The data changed while they were being read. Fit a copy that nothing else writes to."
 
 
 @dataclass(frozen=True)
 class Partition:
-    """Shards of consecutive strata."""
+    """Shards in the order of the strata: each has consecutive whole ones, or is a fragment of one."""
 
     coding: Coding
-    shard_of: np.ndarray  # by stratum code
-    rows: np.ndarray  # by shard
+    first_shard: np.ndarray  # by stratum code
+    fragments: np.ndarray  # likewise; 1 if the stratum is whole
+    rows: np.ndarray  # by shard; a fragment has those of its whole stratum
+    split: tuple[int | None, ...]  # by shard: the stratum of which it is a fragment
 
     @classmethod
-    def of(cls, layout: Layout, shards: int) -> "Partition":
-        """At most this many shards, about equal. None exceeds its share by more than one stratum."""
+    def of(cls, layout: Layout, shards: int, largest: float) -> "Partition":
+        """About this many shards. A stratum with more rows than `largest`, and than a shard's share, is split.
+
+        No shard exceeds its share by more than one whole stratum.
+        """
         sizes = stratum_sizes(layout)
-        middles = np.cumsum(sizes) - sizes / 2
-        shard_of = np.unique(middles * shards // sizes.sum(), return_inverse=True)[1]
-        return cls(layout.coding, shard_of, np.bincount(shard_of, sizes).astype(np.int64))
+        share = max(sizes.sum() / shards, FEWEST_FRAGMENT_ROWS)
+        fragments = np.where(sizes > largest, np.ceil(sizes / share - 1e-9), 1).astype(np.int64)
+        place, is_split = (np.cumsum(sizes) - sizes / 2) * shards // sizes.sum(), fragments > 1
+        starts = np.append(True, (np.diff(place) > 0) | is_split[1:] | is_split[:-1])
+        first_shard = np.cumsum(starts * fragments) - fragments
+        firsts = np.flatnonzero(starts)
+        rows = np.repeat(np.add.reduceat(sizes, firsts), fragments[firsts])
+        split = tuple(
+            code if is_split[code] else None for code in np.repeat(firsts, fragments[firsts]).tolist()
+        )
+        return cls(layout.coding, first_shard, fragments, rows, split)
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -52,22 +69,48 @@ class Partition:
         for chunk in map(usable, row_range.chunks()):
             codes = stratum_codes(chunk, self.coding.strata)
             if codes.has_nulls():
-                raise DataError(_CHANGED)
-            chunk = chunk.drop(copied).with_columns(shard=self.shard_of[codes.to_numpy()])
+                raise DataError(CHANGED)
+            chunk = chunk.drop(copied).with_columns(shard=self._shards_of(codes.to_numpy(), chunk["row"]))
             parts = chunk.partition_by("shard", include_key=False, as_dict=True)
             yield from zip((shard for (shard,) in parts), run(_pack, parts.values()), strict=True)
 
+    def _shards_of(self, strata: np.ndarray, rows: pl.Series) -> np.ndarray:
+        """A hash of the row's number chooses among fragments, so that no order of the rows makes them uneven."""
+        shards = self.first_shard[strata]
+        if self.by_stratum:
+            shards += (scramble(rows.to_numpy().astype(np.uint64)) >> 32).view(np.int64) * self.fragments[
+                strata
+            ] >> 32
+        return shards
+
+    @cached_property
+    def by_stratum(self) -> dict[int, range]:
+        """The fragments of each split stratum."""
+        codes = np.flatnonzero(self.fragments > 1).tolist()
+        return {code: range(first := self.first_shard[code], first + self.fragments[code]) for code in codes}
+
     def gather(self, shard: int, contents: Iterable[bytes]) -> pl.DataFrame:
-        """A shard's rows, from its messages in their order."""
+        """A shard's rows, from its messages in their order. Fragments are counted together, by `fragments_of`."""
         frames = [_unpack(content) for content in contents]
-        if sum(frame.height for frame in frames) != self.rows[shard]:
-            raise DataError(_CHANGED)
+        rows = sum(frame.height for frame in frames)
+        if not rows or (rows != self.rows[shard] and self.split[shard] is None):
+            raise DataError(CHANGED)
         return pl.concat(frames, rechunk=True)
 
+    def fragments_of(self, census: ByStratum) -> dict[int, Fragment]:
+        """By shard, from each stratum's total of `take_census`."""
+        if any(census[code].rows != self.rows[shards[0]] for code, shards in self.by_stratum.items()):
+            raise DataError(CHANGED)
+        return {
+            shard: Fragment(census[code], leads=shard == shards[0])
+            for code, shards in self.by_stratum.items()
+            for shard in shards
+        }
 
-def position(shard: Shard) -> int:
-    """A number that puts shards in their order."""
-    return int(shard.cohort.stratum[0])
+
+def take_census(shard: Shard) -> SplitStratum:
+    outcomes = shard.coding.outcomes
+    return SplitStratum.of(shard.cohort, [outcomes.causes.index(each) for each in outcomes.fitted])
 
 
 def keyed_messages(table: pl.DataFrame, buckets: int) -> Iterator[Message]:

@@ -1,17 +1,20 @@
 """A private folder for files that hold patient data, removed however the fit ends."""
 
 import gc
+import mmap
 import os
 import sys
 import tempfile
 import threading
 from collections import defaultdict
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
-from typing import BinaryIO
+from typing import IO, BinaryIO
+
+import numpy as np
 
 from bvcr.errors import ModelError
 from bvcr.runtime.swap import despite_interrupt
@@ -37,10 +40,14 @@ class Scratch:
     before_removal: ExitStack
 
 
+def scratch_place(parent: str | os.PathLike[str] | None) -> Path:
+    return Path(tempfile.gettempdir() if parent is None else parent).expanduser().absolute()
+
+
 @contextmanager
 def open_scratch(parent: str | os.PathLike[str] | None) -> Iterator[Scratch]:
     """A new folder inside `parent`, or inside the system's temporary folder."""
-    place = Path(tempfile.gettempdir() if parent is None else parent).expanduser().absolute()
+    place = scratch_place(parent)
     with _writing(place):
         folder = tempfile.TemporaryDirectory(prefix="bvcr-", dir=place, ignore_cleanup_errors=True)
     try:
@@ -68,6 +75,29 @@ def append_to(path: Path) -> Iterator[BinaryIO]:
     """A scratch file that only its owner can read."""
     with _writing(path.parent.parent), open(path, "ab", opener=_private) as file:
         yield file
+
+
+def join_in_files(parts: Iterable[Sequence[np.ndarray]], place: Path) -> list[np.ndarray]:
+    """Each part's first arrays joined, their second ones, and so on; read-only, and holding one part at a time.
+
+    They are mapped from private files that have no name, which the system removes once the arrays are dropped.
+    """
+    with ExitStack() as stack:
+        files: list[IO[bytes]] = []
+        for part in parts:
+            with _writing(place):
+                files = files or [stack.enter_context(tempfile.TemporaryFile(dir=place)) for _ in part]
+                for file, array in zip(files, part, strict=True):
+                    file.write(np.ascontiguousarray(array).data)
+                    file.flush()
+        return [_mapped(file, array) for file, array in zip(files, part, strict=True)]
+
+
+def _mapped(file: IO[bytes], like: np.ndarray) -> np.ndarray:
+    if not file.tell():
+        return like
+    content = mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ)
+    return np.frombuffer(content, like.dtype).reshape(-1, *like.shape[1:])
 
 
 @contextmanager

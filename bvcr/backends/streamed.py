@@ -13,16 +13,18 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from bvcr.backends.base import Backend, Result, Sender
-from bvcr.backends.budget import Budget, refuse_large_stratum, row_bytes, show_size, stratum_sizes
+from bvcr.backends.base import Backend, Result, Sender, own_arguments
+from bvcr.backends.budget import Budget, row_bytes, show_size, stratum_sizes
 from bvcr.backends.chunks import RowRange, refuse_all_impossible
 from bvcr.backends.mapped import MappedValue, release_frames
-from bvcr.backends.partition import Partition, bucket_table, keyed_messages, position
+from bvcr.backends.partition import Partition, bucket_table, keyed_messages, take_census
 from bvcr.backends.scratch import Bins, Scratch
+from bvcr.backends.splitting import Splitting
 from bvcr.cohort.clean import Columns
 from bvcr.cohort.survey import Survey
 from bvcr.design.layout import Layout
 from bvcr.errors import DataError
+from bvcr.likelihood.fragments import ByStratum, Fragment
 from bvcr.likelihood.shard import Shard
 from bvcr.reading import Table
 from bvcr.runtime.machine import usable_cores
@@ -48,14 +50,26 @@ def survey_in_chunks(table: Table, columns: Columns, run: Mapper = map) -> Surve
 class Streamed(Backend):
     """Each thread takes a shard of its own, if several fit. Otherwise the threads share one at a time."""
 
-    def __init__(self, table: Table, layout: Layout, budget: Budget, scratch: Scratch, run: Mapper) -> None:
-        folder = scratch.folder
+    def __init__(
+        self,
+        table: Table,
+        layout: Layout,
+        budget: Budget,
+        scratch: Scratch,
+        run: Mapper,
+        obstacle: str | None,
+    ) -> None:
+        folder, self.layout = scratch.folder, layout
         scratch.before_removal.callback(stop_threads, run)
-        refuse_large_stratum(layout, STRATUM_SHARE * budget.room, f"a budget of {show_size(budget.total)}")
-        self.layout, self.keep_means = layout, budget.keeps_means(layout)
+        splitting = Splitting(
+            layout, STRATUM_SHARE * budget.room, f"a budget of {show_size(budget.total)}", obstacle
+        )
+        largest, sizes = splitting.largest_whole(), stratum_sizes(layout)
         rows = SHARDS_SHARE * budget.room / row_bytes(layout, layout.design())
-        at_once = int(np.clip(rows // max(FEWEST_ROWS, stratum_sizes(layout).max()), 1, usable_cores()))
-        self._partition = Partition.of(layout, ceil(layout.survey.rows / min(MOST_ROWS, rows / at_once)))
+        least = sizes.max(initial=FEWEST_ROWS, where=sizes <= largest)
+        at_once = int(np.clip(rows // least, 1, usable_cores()))
+        shards = ceil(sizes.sum() / min(MOST_ROWS, rows / at_once))
+        self._partition = Partition.of(layout, shards, largest)
         self._folder, self._bucket_bytes = folder, max(SHARDS_SHARE * budget.room, SMALLEST_BUCKET)
         self._across: Mapper = run if at_once > 1 else map
         self._within: Mapper = map if at_once > 1 else run
@@ -67,15 +81,31 @@ class Streamed(Backend):
         self._kept = [
             MappedValue(folder / f"shard-{each}", {}, [run]) for each in range(len(self._partition))
         ]
+        self._fragments: dict[int, Fragment] = {}
+        self._fragments = self._partition.fragments_of(splitting.checked(self.across(take_census)))
 
     def map(self, task: Callable[..., Result], *arguments: Any) -> Iterator[Result]:
         return self._across(lambda index: self._visit(index, task, arguments), range(len(self._partition)))
 
-    def regroup(self, send: Sender, receive: Callable[[pl.DataFrame], Result], row_bytes: float) -> Result:
+    def across(self, task: Callable[..., Any], *arguments: Any) -> ByStratum:
+        def of_fragment(item: tuple[int, int]) -> ByStratum:
+            code, shard = item
+            return ByStratum({code: self._visit(shard, task, arguments)})
+
+        fragments = [(code, shard) for code, shards in self._partition.by_stratum.items() for shard in shards]
+        return sum(self._across(of_fragment, fragments), ByStratum())
+
+    def regroup(
+        self, send: Sender, receive: Callable[[pl.DataFrame], Result], row_bytes: float, *arguments: Any
+    ) -> Result:
         copies = 4  # read, joined, made writable and summed
-        buckets = ceil(self._partition.rows.sum() * row_bytes * copies / self._bucket_bytes)
+        buckets = ceil(stratum_sizes(self.layout).sum() * row_bytes * copies / self._bucket_bytes)
         bins = Bins(self._folder / "buckets")
-        list(self.map(lambda shard: bins.add(position(shard), keyed_messages(send(shard), buckets))))
+
+        def post(shard: Shard, *own: Any) -> None:
+            bins.add(shard.number, keyed_messages(send(shard, *own), buckets))
+
+        list(self.map(post, *arguments))
         result = reduce(add, (receive(bucket_table(bins.contents(each))) for each in range(buckets)))
         bins.remove()
         return result
@@ -92,10 +122,11 @@ class Streamed(Backend):
         """Map what was built for a shard, run the task, and store whatever else it built."""
         partition, stored = self._partition, self._kept[index]
         shard = Shard(
-            lambda: partition.gather(index, self._rows.contents(index)), partition.coding, self._within
+            lambda: partition.gather(index, self._rows.contents(index)), partition.coding, self._within, index
         )
+        shard.fragment = self._fragments.get(index)
         with self._places, stored.opened() as shard.kept:
-            result = task(shard, *arguments)
+            result = task(shard, *own_arguments(arguments, partition.split[index]))
             if shard.builds:
                 stored.save(shard.kept)
             return deepcopy(result)  # a view would keep the files mapped

@@ -9,6 +9,7 @@ import numpy as np
 import polars as pl
 
 from bvcr.backends.base import Backend
+from bvcr.backends.baselines import whole_baseline
 from bvcr.backends.choose import open_backend
 from bvcr.backends.memory import InMemory
 from bvcr.cohort.clean import Columns
@@ -25,7 +26,8 @@ from bvcr.estimation.few_events import few_events_warnings, terms_with_few_event
 from bvcr.estimation.prior import smoothed_terms
 from bvcr.estimation.record import CauseRecord, DataSummary, FitRecord
 from bvcr.frailty.integrated import Integrated
-from bvcr.likelihood.at_risk import count_at_risk
+from bvcr.frailty.risks import Cells
+from bvcr.likelihood.at_risk import count_at_risk, measure_reach
 from bvcr.model import CrossValidation, Model, Smoothing, Source
 from bvcr.model.model import frailty_term
 from bvcr.model.smoothing import as_smoothing, fold_column
@@ -50,17 +52,16 @@ def fit_model(
     penalty = as_smoothing(penalty)
     check_penalty(model, penalty)
     columns = Columns.to_fit(model, fold_column(penalty))
+    folds = isinstance(penalty, CrossValidation) and penalty.method != "gcv"
     with ExitStack() as stack:
         run = stack.enter_context(thread_pool(threads))
         bar = stack.enter_context(closing(Progress(progress)))
         if progress is not False:
             stack.enter_context(announcing_compilation())
-        backend = stack.enter_context(open_backend(data, columns, run, client, memory, scratch))
+        backend = stack.enter_context(open_backend(data, columns, run, client, memory, scratch, folds))
         summary = _summarize(backend, data)
         if model.id:
-            backend.join_subjects(
-                isinstance(penalty, CrossValidation) and penalty.method != "gcv" and not columns.folds
-            )
+            backend.join_subjects(seeded_folds=folds and not columns.folds)
         fitted = fit_causes(backend, penalty, summary, bar)
     warn(fitted.notes)
     return fitted
@@ -109,29 +110,27 @@ def fit_causes(backend: Backend, penalty: Smoothing, data: DataSummary, progress
 
 
 def _frailty(backend: Backend, cause: int) -> Integrated | None:
-    layout = backend.layout
-    if (term := frailty_term(layout.model)) is None:
+    if (term := frailty_term(backend.layout.model)) is None:
         return None
-    assert isinstance(backend, InMemory) and layout.coding.groups is not None
-    return Integrated(
-        backend.shard, cause, layout.coding.groups.height, term.variance, layout.survey.mean_weight
-    )
+    return Integrated(backend, cause, term.variance)
 
 
 def _warn_of_lone_groups(backend: Backend) -> None:
-    if isinstance(backend, InMemory) and (term := frailty_term(backend.layout.model)):
-        cohort = backend.shard.cohort
-        assert cohort.group is not None
-        if not ((np.diff(cohort.stratum) == 0) & (np.diff(cohort.group) != 0)).any():
-            backend.layout.note(
-                f"No stratum holds two values of {term.column!r}, so the baselines take up all their differences "
-                "and the frailty has none to show. Use coarser strata, or none."
-            )
+    term = frailty_term(backend.layout.model)
+    if term and np.diff(Cells.of(backend).stratum).all():
+        backend.layout.note(
+            f"No stratum holds two values of {term.column!r}, so the baselines take up all their differences "
+            "and the frailty has none to show. Use coarser strata, or none."
+        )
 
 
 def _support(backend: Backend, design: Design) -> dict[str, Support]:
     grids = [SupportGrid.of(backend.layout, term) for term in design.surface_terms]
-    changes = backend.total(count_at_risk, design, grids).by_grid if grids else []
+    if not grids:
+        return {}
+    changes = backend.total(
+        count_at_risk, design, grids, backend.across(measure_reach, design, grids)
+    ).by_grid
     return {grid.term.name: grid.judge(each) for grid, each in zip(grids, changes, strict=True)}
 
 
@@ -176,7 +175,7 @@ def _complete(estimator: Estimator, cause: Any, estimate: Estimate) -> CauseReco
         )
     estimate = replace(estimate, few_events=terms_with_few_events(estimator, estimate))
     effects = estimate.group_effects
-    baseline = backend.baseline(problem, estimate.params, effects.estimate if effects else None)
+    baseline = whole_baseline(backend, problem, estimate.params, effects.estimate if effects else None)
     eventful = np.count_nonzero(np.diff(baseline.stratum)) + bool(len(baseline.stratum))
     return CauseRecord(cause, estimate, baseline, int(eventful))
 

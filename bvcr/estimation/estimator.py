@@ -15,7 +15,6 @@ from bvcr.estimation.newton import Solution, maximize
 from bvcr.estimation.objective import Objective
 from bvcr.frailty.effects import FrailtyEstimate
 from bvcr.frailty.integrated import Integrated
-from bvcr.likelihood import tasks
 from bvcr.likelihood.derivatives import Evaluation
 from bvcr.likelihood.shard import Problem
 from bvcr.model import Penalty
@@ -71,10 +70,7 @@ class Estimator:
         self, problem: Problem, coordinates: Coordinates, start: np.ndarray | None = None
     ) -> Objective:
         def evaluate(params: np.ndarray) -> Evaluation:
-            if self.frailty:
-                result = self.frailty.evaluate(problem, params)
-            else:
-                result = self.backend.total(tasks.evaluate, problem, params)
+            result = (self.frailty or self.backend).evaluate(problem, params)
             self.progress.finish_pass()
             return result
 

@@ -5,44 +5,20 @@ It is a diagonal D, less one outer product for each event time. With the times o
 of conjugate gradients through the sweeps.
 """
 
-from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 from scipy import sparse
 from scipy.linalg import cho_factor, cho_solve
 
-from bvcr.frailty.sums import GroupRisks
-from bvcr.likelihood.partial import PartialLikelihood
+from bvcr.frailty.bins import MOST_BINS, STRATUM_BINS
+from bvcr.frailty.risks import GroupRisks
 
-# Each bin costs a number for every row. A preconditioner needs few, and the effects' variances more.
-FEW_BINS, STRATUM_BINS = 4, 64
-MOST_BINS = 1_600  # of all strata, since their system is dense. More strata than this are taken one by one
 # On the squared error, relative to the solution's. The information's relative error is no more than this.
 TOLERANCE, MOST_ITERATIONS = 1e-13, 200
 BATCH = 32  # right-hand sides that are solved for at a time
 EXACT_DIAGONAL = 2**24  # the most groups × rows for which each group gets a solve of its own
 CHUNK_VALUES = 2**22
-
-
-@dataclass(frozen=True)
-class TimeBins:
-    """Runs of a stratum's times. They shorten towards the end, where few groups share a risk set."""
-
-    of_time: np.ndarray  # (T,) from 0 in each stratum
-    width: int  # the most in one stratum
-    exact: bool
-
-    @classmethod
-    def of(cls, likelihood: PartialLikelihood, inexact_width: int = FEW_BINS) -> "TimeBins":
-        _, first, stratum, counts = np.unique(likelihood.timeline.stratum, True, True, True)
-        most = min(MOST_BINS // len(counts), STRATUM_BINS)
-        exact = bool(counts.max() <= most) and not any(block.efron for block in likelihood.blocks)
-        width = int(counts.max() if exact else max(min(most, inexact_width, counts.max()), 1))
-        place = np.arange(len(stratum)) - first[stratum]
-        crowded = (width * (1 - np.cbrt(1 - place / counts[stratum]))).astype(int)
-        of_time = np.where(counts[stratum] <= width, place, crowded)
-        return cls(of_time, width, exact)
 
 
 class Binned:
@@ -105,20 +81,19 @@ def by_group_and_bin(
 class Curvature:
     """A at the risks' own effects. `prior` is the gamma distribution's part of D."""
 
-    def __init__(self, risks: GroupRisks, bins: TimeBins, prior: np.ndarray) -> None:
-        self._risks, self._bins, groups = risks, bins, risks.groups
-        self._by_cell = risks.expected(bins.of_time, bins.width)
-        self.cell_expected = self._by_cell.sum(axis=1)
-        self.expected = np.bincount(groups.cell_group, self.cell_expected, len(prior))
+    def __init__(self, risks: GroupRisks, prior: np.ndarray) -> None:
+        self._risks, self._bins = risks, risks.bins
+        self.cell_expected = risks.expected.sum(axis=1)
+        self.expected = np.bincount(risks.cells.group, self.cell_expected, len(prior))
         self.diagonal = self.expected + prior
 
     @cached_property
     def _binned(self) -> Binned:
-        groups, eventful = self._risks.groups, np.unique(self._risks.likelihood.timeline.stratum)
-        kept = np.isin(groups.cell_stratum, eventful)
-        by_cell = self._by_cell if kept.all() else self._by_cell[kept]
-        cells = groups.cell_group[kept], np.searchsorted(eventful, groups.cell_stratum[kept])
-        return Binned(self.diagonal, by_group_and_bin(by_cell, *cells, len(self.diagonal)))
+        cells, by_cell, eventful = self._risks.cells, self._risks.expected, self._bins.strata
+        kept = np.isin(cells.stratum, eventful)
+        places = cells.group[kept], np.searchsorted(eventful, cells.stratum[kept])
+        by_bin = by_group_and_bin(by_cell if kept.all() else by_cell[kept], *places, len(self.diagonal))
+        return Binned(self.diagonal, by_bin)
 
     def solve(self, values: np.ndarray, tolerance: float = TOLERANCE) -> tuple[np.ndarray, np.ndarray]:
         """A⁻¹ values, (groups, m); and values′ A⁻¹ values, whose error is of the second order in the first one's."""
@@ -137,9 +112,9 @@ class Curvature:
         groups = len(self.diagonal)
         if self._bins.exact:
             return self._binned.inverse_diagonal()
-        if groups * len(self._risks.likelihood.cohort) > EXACT_DIAGONAL:
-            fine = TimeBins.of(self._risks.likelihood, STRATUM_BINS)
-            return Curvature(self._risks, fine, self.diagonal - self.expected)._binned.inverse_diagonal()
+        if groups * self._risks.rows > EXACT_DIAGONAL:
+            fine = self._risks.with_bins(self._bins.with_inexact_width(STRATUM_BINS))
+            return Curvature(fine, self.diagonal - self.expected)._binned.inverse_diagonal()
         units = (np.eye(groups, min(BATCH, groups - start), -start) for start in range(0, groups, BATCH))
         return np.concatenate([self.solve(each)[1].diagonal() for each in units])
 

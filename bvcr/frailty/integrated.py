@@ -9,15 +9,16 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.linalg import LinAlgError, cho_factor, cho_solve
 
+from bvcr.backends.base import Backend
 from bvcr.design.design import Design
-from bvcr.frailty.curvature import Curvature, TimeBins
+from bvcr.frailty.bins import TimeBins
+from bvcr.frailty.curvature import Curvature
 from bvcr.frailty.effects import GroupEffects
 from bvcr.frailty.gamma import GammaTerms
-from bvcr.frailty.sums import GroupRisks, Groups
+from bvcr.frailty.risks import Cells, GroupRisks, count_events
 from bvcr.likelihood.derivatives import Evaluation
-from bvcr.likelihood.partial import PartialLikelihood
 from bvcr.likelihood.risk_sets import OutOfRange
-from bvcr.likelihood.shard import Problem, Shard
+from bvcr.likelihood.shard import Problem
 
 # On the decrement in u and θ. The step that is left is allowed for, so ℓ errs by this to the power 1.5.
 TOLERANCE, FINAL_TOLERANCE = 1e-7, 1e-12
@@ -44,11 +45,11 @@ class Trial:
     held, u would move by `move`; and by `response` more for each unit of θ.
     """
 
-    def __init__(self, owner: "Integrated", likelihood: PartialLikelihood, params: np.ndarray, guess: Guess):
-        self.guess, self.risks = guess, GroupRisks(likelihood, params, guess.effects, owner.groups)
+    def __init__(self, owner: "Integrated", problem: Problem, params: np.ndarray, guess: Guess):
+        self.guess, self.risks = guess, owner.risks(problem, params, guess.effects)
         effects, variance, observed = guess.effects, guess.variance, owner.observed
         k = 1 / variance if variance else 0.0
-        self.curvature = Curvature(self.risks, owner.bins(likelihood), k * np.exp(effects))
+        self.curvature = Curvature(self.risks, k * np.exp(effects))
         expected = self.curvature.expected
         self.value, self.decrement = self.risks.loglik, 0.0
         self.move = self.response = self.gradient = self.gradient_change = np.zeros(len(effects))
@@ -109,21 +110,19 @@ class Forecast:
 
 
 class Integrated:
-    """`variance` is None if it is to be estimated. The cause has events, and all rows are in the shard."""
+    """`variance` is None if it is to be estimated. The cause has events."""
 
-    def __init__(self, shard: Shard, cause: int, groups: int, variance: float | None, unit: float) -> None:
-        cohort = shard.cohort
-        self._shard, self._unit, self.free = shard, unit, variance is None
-        self.groups, events = Groups(cohort, groups), cohort.cause == cause
-        self.observed = np.bincount(self.groups.by_group.codes[events], cohort.weights(events), groups)
+    def __init__(self, backend: Backend, cause: int, variance: float | None) -> None:
+        self._backend, self._unit, self.free = backend, backend.layout.survey.mean_weight, variance is None
+        self.cells, self.observed = Cells.of(backend), backend.total(count_events, cause)
         self.gamma = GammaTerms(self.observed)
-        self._first = Guess(np.zeros(groups), variance or 0.0)
+        self._first = Guess(np.zeros(len(self.observed)), variance or 0.0)
         self._forecast: Forecast | None = None
         self._bins: TimeBins | None = None
 
-    def bins(self, likelihood: PartialLikelihood) -> TimeBins:
-        self._bins = self._bins or TimeBins.of(likelihood)
-        return self._bins
+    def risks(self, problem: Problem, params: np.ndarray, effects: np.ndarray) -> GroupRisks:
+        self._bins = self._bins or TimeBins.of(self._backend, problem)
+        return GroupRisks.at(self._backend, self.cells, self._bins, problem, params, effects)
 
     def evaluate(self, problem: Problem, params: np.ndarray) -> Evaluation:
         """θ adjusts here too, so that the solver converges quadratically however closely it is tied to the rest."""
@@ -141,23 +140,21 @@ class Integrated:
         """The evaluation with θ held at its estimate; θ; the effects; and whether those converged."""
         point, converged = self._maximize(problem, params, FINAL_TOLERANCE)
         evaluation, forecast = self._differentiate(point, params)
-        variance, groups = forecast.guess.variance, self.groups
+        variance = forecast.guess.variance
         effects = GroupEffects(
             estimate=forecast.guess.effects,
             events=self.observed,
             variance=point.curvature.inverse_diagonal() if variance else np.zeros(len(self.observed)),
             drift=forecast.drift,
-            cell_group=groups.cell_group,
-            cell_stratum=groups.cell_stratum,
+            cell_group=self.cells.group,
+            cell_stratum=self.cells.stratum,
             cell_expected=point.curvature.cell_expected,
         )
         return evaluation, float(variance), effects, converged
 
     def _maximize(self, problem: Problem, params: np.ndarray, tolerance: float) -> tuple[Trial, bool]:
-        likelihood = self._shard.likelihood(problem)
-
         def at(guess: Guess) -> Trial:
-            return Trial(self, likelihood, params, guess)
+            return Trial(self, problem, params, guess)
 
         point = at(self._forecast.at(problem.design, params) if self._forecast else self._first)
         tried_zero = not point.guess.variance
@@ -180,12 +177,11 @@ class Integrated:
     def _differentiate(self, point: Trial, params: np.ndarray) -> tuple[Evaluation, Forecast]:
         """At the point's own maximum in u and θ, which is one small step away. The information holds θ."""
         risks, guess = point.risks, point.guess
-        plain = risks.likelihood.evaluate_kept(params, risks.sets)
-        design, gradient = risks.likelihood.design, np.zeros(len(params))
+        design, gradient = risks.point.problem.design, np.zeros(len(params))
         if not guess.variance:
             drift = np.zeros((len(guess.effects), len(params)))
-            return plain, Forecast(design, params, guess, drift, point.response, gradient)
-        cross = risks.cross_information()
+            return risks.evaluate(), Forecast(design, params, guess, drift, point.response, gradient)
+        plain, cross = risks.evaluate(), risks.cross_information()
         drift, taken = point.curvature.solve(cross)
         step = _near(guess.variance + point.variance_step, guess.variance) - guess.variance
         move = point.move + step * point.response

@@ -1,4 +1,4 @@
-"""Sums over each group's rows, through the likelihood's own sweeps."""
+"""Sums over each group's rows in one shard, through the likelihood's own sweeps."""
 
 from collections.abc import Callable
 
@@ -37,31 +37,26 @@ class Division:
 
 
 class Groups:
-    """The rows by group, and by *cell*: a group's rows in one stratum."""
+    """The rows by group, and by *cell*: a group's rows in one stratum. A cell's key is stratum · count + group."""
 
-    def __init__(self, cohort: Cohort, count: int) -> None:
+    def __init__(self, cohort: Cohort, count: int, stratified: bool) -> None:
         assert cohort.group is not None
         self.by_group = self.by_cell = Division(cohort.group, count)
-        self.cell_group, self.cell_stratum = np.arange(count), np.zeros(count, dtype=np.int64)
-        if cohort.stratum[-1]:
-            keys, cell = np.unique(
+        self.cell_keys = np.arange(count)
+        if stratified:
+            self.cell_keys, cell = np.unique(
                 cohort.stratum.astype(np.int64) * count + cohort.group, return_inverse=True
             )
-            self.by_cell, (self.cell_stratum, self.cell_group) = (
-                Division(cell, len(keys)),
-                np.divmod(keys, count),
-            )
+            self.by_cell = Division(cell, len(self.cell_keys))
 
 
-class GroupRisks:
-    """The risk sets at given parameters and effects. All are kept, for several products with them."""
+class GroupSums:
+    """The risk sets at given parameters, of a likelihood with the effects. All are kept, for several products."""
 
-    def __init__(
-        self, likelihood: PartialLikelihood, params: np.ndarray, effects: np.ndarray, groups: Groups
-    ) -> None:
-        self.likelihood, self.groups = likelihood.with_offsets(effects[groups.by_group.codes]), groups
-        self.sets = list(self.likelihood.over_risk_sets(params, lambda sets, _: sets))
-        self.loglik = self.likelihood.event_sum(params) - sum(each.log_sum() for each in self.sets)
+    def __init__(self, likelihood: PartialLikelihood, params: np.ndarray, groups: Groups) -> None:
+        self.likelihood, self.groups = likelihood, groups
+        self.sets = list(likelihood.over_risk_sets(params, lambda sets, _: sets))
+        self.loglik = likelihood.event_sum(params) - sum(each.log_sum() for each in self.sets)
 
     def expected(self, bins: np.ndarray, width: int) -> np.ndarray:
         """Each cell's expected events in each bin of its stratum's times: (cells, width)."""
@@ -74,13 +69,23 @@ class GroupRisks:
 
         return self._integrate(increments, self.groups.by_cell, width)
 
-    def of_means(self, values: np.ndarray) -> np.ndarray:
+    def gather(self, values: np.ndarray) -> np.ndarray:
+        """A fragment's share of what `of_means` needs of its stratum."""
+        return (
+            self._gather(self.sets[0], pad_columns(values), self.likelihood.run) if self.sets else np.empty(0)
+        )
+
+    def _gather(self, sets: RiskSets, table: np.ndarray, run: Mapper) -> np.ndarray:
+        codes = self.groups.by_group.codes
+        return sets.gather(lambda rows: Covariates.of(table.take(codes[rows], axis=0)), run)
+
+    def of_means(self, values: np.ndarray, gathered: np.ndarray | None) -> np.ndarray:
         """For each group, Σ over its expected events of the risk set's mean of `values`. Both are (groups, m)."""
-        table, codes = pad_columns(values), self.groups.by_group.codes
+        table = pad_columns(values)
 
         def increments(sets: RiskSets, run: Mapper) -> Increments:
-            sums, contrast = sets.gather(lambda rows: Covariates.of(table.take(codes[rows], axis=0)), run)
-            return sets.mean_increments(sums, contrast, lambda means: means[:, : table.shape[1]].copy())
+            sums = self._gather(sets, table, run) if gathered is None else gathered
+            return sets.gathered_increments(sums, lambda means: means[:, : table.shape[1]].copy())
 
         return self._integrate(increments, self.groups.by_group, values.shape[1])
 

@@ -18,19 +18,22 @@ class Followed(NamedTuple):
 
 
 @kernel
-def add_changes(rows: Followed, sides: np.ndarray, place: np.ndarray, out: np.ndarray) -> None:
+def add_changes(
+    rows: Followed, sides: np.ndarray, place: np.ndarray, reach: np.ndarray, out: np.ndarray
+) -> None:
     """out[side, place, t] += the rows that come to be at risk at t, less those that cease to be.
 
     `sides` and `place` follow the table. The first has a bit for each side that the row is on.
-    A row counts only between the first entry and the last exit of the other sides in its stratum.
+    A row counts only between the first entry and the last exit of the other sides in its stratum. Those are at
+    least as wide as reach[side], for the stratum's rows that are elsewhere.
     """
-    start, never = 0, out.shape[2]
+    start = 0
     while start < len(rows.order):
         stop = start + 1
         while stop < len(rows.order) and rows.stratum[stop] == rows.stratum[start]:
             stop += 1
         for side in range(len(out)):
-            first, last = never, 0
+            first, last = reach[side, 0], reach[side, 1]
             for row in range(start, stop):
                 if sides[rows.order[row]] & ~(1 << side):
                     first, last = min(first, rows.low[row]), max(last, rows.high[row])

@@ -24,23 +24,74 @@ class RiskChanges:
         return RiskChanges([a + b for a, b in zip(self.by_grid, other.by_grid, strict=True)])
 
 
-def count_at_risk(shard: Shard, design: Design, grids: Sequence[SupportGrid]) -> RiskChanges:
-    cohort, arrays = shard.cohort, read_arrays(design, [grid.term for grid in grids], shard.frame, shard.run)
-    followed = {
-        span: _followed(cohort, grid.times) for span, grid in {grid.span: grid for grid in grids}.items()
-    }
+@dataclass(frozen=True)
+class Reach:
+    """For each grid, (side, 2): the first time of the other sides' rows, and the one after their last."""
 
-    def count(grid: SupportGrid) -> np.ndarray:
-        term, changes = grid.term, np.zeros((grid.side_count, grid.places, len(grid.times) + 1))
-        values = arrays[term.key] if term.key else np.ones(len(cohort), dtype=bool)
-        sides = grid.sides(values, None if term.level is None else design.level_code(term))
-        modifier = arrays[Wanted(term.modifier, Role.AXIS).key] if term.modifier else values
-        add_changes(
-            followed[grid.span], sides, nearest_place(modifier, grid.lower, grid.upper, grid.places), changes
-        )
+    by_grid: list[np.ndarray]
+
+    def __add__(self, other: "Reach") -> "Reach":
+        pairs = zip(self.by_grid, other.by_grid, strict=True)
+        return Reach([np.where([True, False], np.minimum(a, b), np.maximum(a, b)) for a, b in pairs])
+
+
+def measure_reach(shard: Shard, design: Design, grids: Sequence[SupportGrid]) -> Reach:
+    """The first round, for fragments alone."""
+    rows = _GridRows(shard, design, grids)
+
+    def measure(grid: SupportGrid) -> np.ndarray:
+        followed, reach = rows.followed[grid.span], _no_reach(grid)
+        sides = rows.sides(grid)[followed.order]
+        for side, (first, last) in enumerate(reach):
+            others = sides & ~np.uint8(1 << side) > 0
+            reach[side] = (
+                followed.low.min(initial=first, where=others),
+                followed.high.max(initial=last, where=others),
+            )
+        return reach
+
+    return Reach(list(shard.run(measure, grids)))
+
+
+def count_at_risk(
+    shard: Shard, design: Design, grids: Sequence[SupportGrid], whole: Reach | None
+) -> RiskChanges:
+    """`whole` is the reach of a fragment's stratum."""
+    rows = _GridRows(shard, design, grids)
+
+    def count(position: int) -> np.ndarray:
+        grid = grids[position]
+        changes = np.zeros((grid.side_count, grid.places, len(grid.times) + 1))
+        reach = whole.by_grid[position].copy() if whole else _no_reach(grid)
+        add_changes(rows.followed[grid.span], rows.sides(grid), rows.places(grid), reach, changes)
         return changes
 
-    return RiskChanges(list(shard.run(count, grids)))
+    return RiskChanges(list(shard.run(count, range(len(grids)))))
+
+
+def _no_reach(grid: SupportGrid) -> np.ndarray:
+    return np.tile([len(grid.times) + 1, 0], (grid.side_count, 1))
+
+
+class _GridRows:
+    """A shard's rows on the grids. Sides and places follow the table."""
+
+    def __init__(self, shard: Shard, design: Design, grids: Sequence[SupportGrid]) -> None:
+        self._design, self._rows = design, len(shard.cohort)
+        self._arrays = read_arrays(design, [grid.term for grid in grids], shard.frame, shard.run)
+        by_span = {grid.span: grid for grid in grids}
+        self.followed = {span: _followed(shard.cohort, grid.times) for span, grid in by_span.items()}
+
+    def sides(self, grid: SupportGrid) -> np.ndarray:
+        term = grid.term
+        values = self._arrays[term.key] if term.key else np.ones(self._rows, dtype=bool)
+        return grid.sides(values, None if term.level is None else self._design.level_code(term))
+
+    def places(self, grid: SupportGrid) -> np.ndarray:
+        if not grid.term.modifier:
+            return np.zeros(self._rows, dtype=np.uint8)
+        modifier = self._arrays[Wanted(grid.term.modifier, Role.AXIS).key]
+        return nearest_place(modifier, grid.lower, grid.upper, grid.places)
 
 
 def _followed(cohort: Cohort, times: np.ndarray) -> Followed:

@@ -1,12 +1,12 @@
 """The baseline hazard's increments, with what the delta method needs of each risk set."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from bvcr.cohort.sort import Cohort
 from bvcr.kernels.hashing import number_distinct, scramble
+from bvcr.likelihood.fragments import EventTally
 from bvcr.likelihood.partial import PartialLikelihood
 from bvcr.likelihood.risk_sets import RiskSets
 from bvcr.likelihood.single_event import SingleEvent
@@ -31,20 +31,17 @@ class Baseline:
     means: np.ndarray | None
     single_event: SingleEvent | None = None  # None in a fit that was saved before it was kept
 
-    @classmethod
-    def join(cls, parts: Sequence["Baseline"]) -> "Baseline":
-        """The baselines of disjoint sets of strata as one."""
-        if len(parts) == 1:
-            return parts[0]
-        order = np.argsort(np.concatenate([part.stratum for part in parts]), kind="stable")
-        columns = ([getattr(part, each.name) for part in parts] for each in fields(cls)[:-1])
-        joined = cls(*(None if arrays[0] is None else np.concatenate(arrays)[order] for arrays in columns))  # type: ignore[arg-type]
-        points = [part.single_event for part in parts if part.single_event]
-        return replace(joined, single_event=SingleEvent.join(points) if points else None)
 
+def estimate_baseline(
+    likelihood: PartialLikelihood,
+    params: np.ndarray,
+    keep_means: bool = True,
+    squares: EventTally | None = None,
+) -> Baseline:
+    """Breslow's or Efron's estimate, following the likelihood's tie method.
 
-def estimate_baseline(likelihood: PartialLikelihood, params: np.ndarray, keep_means: bool = True) -> Baseline:
-    """Breslow's or Efron's estimate, following the likelihood's tie method."""
+    With clusters, a fragment needs the `squares` of its stratum: Σ over clusters of (their events' weight)².
+    """
     timeline, slots = likelihood.timeline, likelihood.design.slots
     count = len(timeline.time)
     means = np.empty((count, slots)) if keep_means else None
@@ -62,7 +59,9 @@ def estimate_baseline(likelihood: PartialLikelihood, params: np.ndarray, keep_me
             np.divide(sums[:, :slots], sets.risk_sum[:, None], out=means[times])
 
     list(likelihood.over_risk_sets(params, fill))
-    if likelihood.cohort.cluster is not None and count:
+    if squares and timeline.tally:
+        baseline.variance[:] *= squares.weight / timeline.tally.weight
+    elif likelihood.cohort.cluster is not None and count:
         baseline.variance[:] *= _cluster_inflation(likelihood.cohort, timeline)
     return baseline
 

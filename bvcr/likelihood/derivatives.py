@@ -48,6 +48,13 @@ class MeanSums(Additive):
     constant: np.ndarray  # Σ U U', its (w, w) block
     exposure: np.ndarray  # and its (span, a ⊗ φ, local) rows
 
+    @classmethod
+    def zero(cls, spans: Spans) -> "MeanSums":
+        count, local, split = spans.count, spans.local_size, spans.constants
+        return cls(
+            0.0, np.zeros((count, local)), np.zeros((split, split)), np.zeros((count, local - split, local))
+        )
+
 
 @dataclass(frozen=True)
 class RowSums(Additive):
@@ -81,7 +88,7 @@ def observed_sum(block: Block) -> np.ndarray:
 
 def block_sums(sets: RiskSets, run: Mapper) -> BlockSums:
     rows = reduce(add, run(lambda index: _row_sums(sets, index), range(len(sets.sweeps))))
-    return BlockSums(_mean_sums(sets), rows)
+    return BlockSums(_mean_sums(sets) if sets.block.leads else MeanSums.zero(sets.block.spans), rows)
 
 
 def _mean_sums(sets: RiskSets) -> MeanSums:

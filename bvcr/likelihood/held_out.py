@@ -116,7 +116,8 @@ class _MixedBlock:
         """log S_0 at each time."""
         total = np.full(self.block.times.count, -np.inf)
         for own, params in zip(tiles, self.fits.params[candidate], strict=True):
-            _, sums, shift = gather_all(own, Effects(*self.block.spans.localize(params)), self.run)
+            _, sums = gather_all(own, Effects(*self.block.spans.localize(params)), self.run)
             with np.errstate(divide="ignore", invalid="ignore"):
-                total = np.logaddexp(total, np.log(sums[:, -1]) + shift - self.reference_rows @ params)
+                logs = np.log(sums.tables[0][:, -1]) + sums.shift
+                total = np.logaddexp(total, logs - self.reference_rows @ params)
         return total

@@ -14,9 +14,10 @@ from bvcr.cohort.coding import CENSORED
 from bvcr.kernels.padding import padded
 from bvcr.kernels.scores import add_rows
 from bvcr.likelihood.derivatives import Additive
+from bvcr.likelihood.fragments import ShiftedSums, rescaled
 from bvcr.likelihood.partial import PartialLikelihood
 from bvcr.likelihood.residuals import in_parameters, score_shares
-from bvcr.likelihood.risk_sets import RiskSets, rescaled
+from bvcr.likelihood.risk_sets import RiskSets
 from bvcr.likelihood.shard import Problem, Shard
 from bvcr.runtime.threads import Mapper
 
@@ -51,26 +52,30 @@ class CensoringPull(NamedTuple):
         return cls(followed, censored)
 
 
-def censoring_changes(shard: Shard, problem: Problem, params: np.ndarray) -> np.ndarray:
+def censoring_changes(
+    shard: Shard, problem: Problem, params: np.ndarray, total: ShiftedSums | None
+) -> np.ndarray:
     """The first round. It leaves the rows' score residuals with the shard."""
-    return _scores(shard, problem, params)[1]
+    return _scores(shard, problem, params, total)[1]
 
 
 def cluster_pulls(
-    shard: Shard, problem: Problem, params: np.ndarray, pull: CensoringPull
+    shard: Shard, problem: Problem, params: np.ndarray, total: ShiftedSums | None, pull: CensoringPull
 ) -> tuple[np.ndarray, np.ndarray]:
     """As `tasks.cluster_scores`."""
     assert shard.cohort.cluster is not None
     clusters, group = np.unique(shard.cohort.cluster, return_inverse=True)
-    scores, sums = _take_scores(shard, problem, params), np.zeros((len(clusters), padded(len(params))))
+    scores, sums = _take_scores(shard, problem, params, total), np.zeros((len(clusters), padded(len(params))))
     for rows in _chunks(len(scores)):
         add_rows(_with_pull(shard, scores, pull, rows), group[rows], sums)
     return clusters, sums
 
 
-def row_products(shard: Shard, problem: Problem, params: np.ndarray, pull: CensoringPull) -> ScoreProducts:
+def row_products(
+    shard: Shard, problem: Problem, params: np.ndarray, total: ShiftedSums | None, pull: CensoringPull
+) -> ScoreProducts:
     """Without clusters, a weight counts independent rows."""
-    scores, cohort = _take_scores(shard, problem, params), shard.cohort
+    scores, cohort = _take_scores(shard, problem, params, total), shard.cohort
 
     def square(rows: slice) -> np.ndarray:
         pulls = _with_pull(shard, scores, pull, rows)
@@ -100,14 +105,16 @@ def _with_pull(shard: Shard, scores: np.ndarray, pull: CensoringPull, rows: slic
     return pulls
 
 
-def _take_scores(shard: Shard, problem: Problem, params: np.ndarray) -> np.ndarray:
-    scores = _scores(shard, problem, params)[0]
+def _take_scores(shard: Shard, problem: Problem, params: np.ndarray, total: ShiftedSums | None) -> np.ndarray:
+    scores = _scores(shard, problem, params, total)[0]
     del shard.kept["scores"]
     return scores
 
 
-def _scores(shard: Shard, problem: Problem, params: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    likelihood = shard.likelihood(problem)
+def _scores(
+    shard: Shard, problem: Problem, params: np.ndarray, total: ShiftedSums | None
+) -> tuple[np.ndarray, np.ndarray]:
+    likelihood = shard.likelihood(problem, total)
     return shard.recall("scores", (problem, params.tobytes()), partial(_sum_scores, likelihood, params))
 
 

@@ -15,12 +15,12 @@ from bvcr.cohort.sort import Cohort
 from bvcr.design.design import Design
 from bvcr.kernels.covariates import Covariates
 from bvcr.likelihood.derivatives import BlockSums, Evaluation, assemble, block_sums, observed_sum
+from bvcr.likelihood.fragments import Fragment, ShiftedSums
 from bvcr.likelihood.lingering import lingering_layers
-from bvcr.likelihood.risk_sets import Block, OutOfRange, RiskSets
+from bvcr.likelihood.risk_sets import Block, OutOfRange, RiskSets, gather_block
 from bvcr.likelihood.spans import Spans
 from bvcr.likelihood.sweep import Effects
-from bvcr.likelihood.timeline import Cut, divide, make_timeline
-from bvcr.runtime.lazy import lazy
+from bvcr.likelihood.timeline import Cut, divide, fragment_timeline, make_timeline
 from bvcr.runtime.threads import Mapper
 
 Result = TypeVar("Result")
@@ -41,23 +41,42 @@ class PartialLikelihood:
         included: np.ndarray | None = None,
         run: Mapper = map,
         censoring: Censoring | None = None,
+        fragment: Fragment | None = None,
     ) -> None:
         self.design, self.cohort, self.covariates, self.run = design, cohort, covariates, run
         self.spans = Spans(design)
-        self.timeline = make_timeline(cohort, cause, included)
+        assert fragment is None or included is None
+        self.timeline = (
+            fragment_timeline(cohort, cause, fragment) if fragment else make_timeline(cohort, cause, included)
+        )
         self._efron, self.censoring = efron, censoring
         self._lingering = (
             lingering_layers(cohort, covariates, self.timeline, censoring, included) if censoring else []
         )
         self.added_offset: np.ndarray | None = None
+        self._total: ShiftedSums | None = None
         cuts = divide(self.timeline, cohort.stratum, self.spans.edges)
         self.blocks = list(self._share(self._block, cuts, cuts))
+        self._observed = self._sum_events()
 
     def with_offsets(self, added: np.ndarray) -> "PartialLikelihood":
         """The likelihood with this added to the cohort's offsets. It shares all buffers."""
         other = copy(self)
-        other.added_offset, other._observed = added, self._observed
+        other.added_offset = added
         return other
+
+    def with_total(self, total: ShiftedSums) -> "PartialLikelihood":
+        """A fragment's likelihood at the parameters for which its stratum's `risk_sums` add up to this."""
+        other = copy(self)
+        other._total = total
+        return other
+
+    def risk_sums(self, params: np.ndarray) -> ShiftedSums:
+        """A fragment's share of its stratum's."""
+        if not self.blocks:
+            return ShiftedSums(np.empty(0), ())
+        (block,) = self.blocks
+        return gather_block(block, self.effects(params), self.run)[2]
 
     def effects(self, params: np.ndarray) -> Effects:
         return Effects(*self.spans.localize(params), self.added_offset)
@@ -88,26 +107,29 @@ class PartialLikelihood:
     def over_risk_sets(
         self, params: np.ndarray, task: Callable[[RiskSets, Mapper], Result], by_row: bool = False
     ) -> Iterator[Result]:
-        """As `over_blocks`. A block whose risks no one shift can bring into range is halved in time."""
-        effects = self.effects(params)
+        """As `over_blocks`. A block whose risks no one shift can bring into range is halved in time.
+
+        A fragment's is not, since the others would have to follow.
+        """
+        assert (self._total is None) == (self.timeline.tally is None)
+        effects, most_splits = self.effects(params), MOST_SPLITS if self._total is None else 0
 
         def in_range(block: Block, run: Mapper) -> list[Result]:
             results, pending, splits = [], [block], 0
             while pending:
                 block = pending.pop()
                 try:
-                    results.append(task(RiskSets(block, effects, run, by_row), run))
+                    results.append(task(RiskSets(block, effects, run, by_row, self._total), run))
                 except OutOfRange:
                     splits += 1
-                    if block.times.count == 1 or splits > MOST_SPLITS:
+                    if block.times.count == 1 or splits > most_splits:
                         raise
                     pending += [self._block(half, run) for half in reversed(block.cut.halves())]
             return results
 
         return chain.from_iterable(self.over_blocks(in_range))
 
-    @lazy
-    def _observed(self) -> tuple[np.ndarray, float]:
+    def _sum_events(self) -> tuple[np.ndarray, float]:
         """Over the events, Σ weight · L_i(X_i) and Σ weight · offset."""
         local = sum(self.run(observed_sum, self.blocks), np.zeros((self.spans.count, self.spans.local_size)))
         event, offset = self.timeline.event, self.cohort.offset
@@ -127,17 +149,14 @@ class PartialLikelihood:
         except OutOfRange:
             return -np.inf
 
-    def evaluate(self, params: np.ndarray) -> Evaluation:
-        """ℓ, score and information. ℓ is −∞ if they are out of floating point's range."""
+    def evaluate(self, params: np.ndarray, kept: list[RiskSets] | None = None) -> Evaluation:
+        """ℓ, score and information, perhaps from `kept` risk sets. ℓ is −∞ if they are out of range."""
         if not self.blocks:
             return Evaluation.flat(0.0, len(params))
         with suppress(OutOfRange):
-            return self._assemble(params, self.over_risk_sets(params, block_sums))
+            sums = self.over_kept(kept, block_sums) if kept else self.over_risk_sets(params, block_sums)
+            return self._assemble(params, sums)
         return Evaluation.flat(-np.inf, len(params))
-
-    def evaluate_kept(self, params: np.ndarray, sets: list[RiskSets]) -> Evaluation:
-        """From the risk sets at these parameters. Raises OutOfRange."""
-        return self._assemble(params, self.over_kept(sets, block_sums))
 
     def _assemble(self, params: np.ndarray, sums: Iterator[BlockSums]) -> Evaluation:
         result = assemble(self.spans, self.event_sum(params), self._observed[0], reduce(add, sums))

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import reduce
+from functools import partial, reduce
 from operator import add
 
 import numpy as np
@@ -10,6 +10,7 @@ import numpy as np
 from bvcr.cohort.sort import Cohort
 from bvcr.kernels.covariates import Covariates
 from bvcr.kernels.times import Ties, resolve_ties
+from bvcr.likelihood.fragments import ShiftedSums, rescaled
 from bvcr.likelihood.lingering import Layer
 from bvcr.likelihood.spans import Spans
 from bvcr.likelihood.sweep import Effects, Sweep
@@ -80,10 +81,19 @@ class Block:
         self.parts += [
             EventTile(tile, *no_events) for layer in lingering for tile in layer.tiles(cut, self.times)
         ]
-        event_times = np.concatenate([part.event_times for part in self.parts])
-        self.events = np.bincount(event_times)
-        self.weight = np.bincount(event_times, np.concatenate([part.weights for part in self.parts]))
+        self.leads = timeline.leads
+        if timeline.tally:
+            self.events, self.weight = timeline.tally.events, timeline.tally.weight
+        else:
+            event_times = np.concatenate([part.event_times for part in self.parts])
+            self.events = np.bincount(event_times)
+            self.weight = np.bincount(event_times, np.concatenate([part.weights for part in self.parts]))
         self.efron = efron and bool(self.events.max() > 1)
+
+    def tiles(self, effects: Effects, run: Mapper, by_row: bool) -> list[Tile]:
+        """`by_row` keeps twins apart, so that the sweeps give each row its own integrals."""
+        by_row = by_row or effects.by_row is not None
+        return list(run(lambda part: part.at_risk if by_row else part.pooled, self.parts))
 
     def _part(
         self, rows: slice, times: slice, cohort: Cohort, covariates: Covariates, timeline: Timeline
@@ -99,33 +109,32 @@ class Block:
         return EventTile(tile, events, cohort.weights(rows.start + events))
 
 
-def gather_all(
-    tiles: list[Tile], effects: Effects, run: Mapper
-) -> tuple[list[Sweep], np.ndarray, np.ndarray]:
-    """Sweep tiles that share their times. Returns the sweeps, their total sums and the shift of those."""
+def gather_all(tiles: list[Tile], effects: Effects, run: Mapper) -> tuple[list[Sweep], ShiftedSums]:
+    """Sweep tiles that share their times. Returns the sweeps, and the one table of their total sums."""
 
-    def sweep_and_gather(tile: Tile) -> tuple[Sweep, np.ndarray]:
+    def sweep_and_gather(tile: Tile) -> tuple[Sweep, ShiftedSums]:
         sweep = Sweep(tile, effects)
-        return sweep, sweep.gather()
+        return sweep, ShiftedSums(sweep.shift, (sweep.gather(),))
 
     results = run(sweep_and_gather, tiles)
-    first, sums = next(results)
-    sweeps, shift = [first], first.shift
+    first, total = next(results)
+    sweeps = [first]
     for sweep, more in results:
-        highest = np.maximum(shift, sweep.shift)
-        sums = rescaled(sums, shift, highest) + rescaled(more, sweep.shift, highest)
         sweeps.append(sweep)
-        shift = highest
-    return sweeps, sums, shift
+        total += more
+    return sweeps, total
 
 
-def rescaled(table: np.ndarray, shift: np.ndarray, new_shift: np.ndarray) -> np.ndarray:
-    """table · exp(shift − new_shift), row by row; in two halves, since the whole factor may underflow."""
-    if np.array_equal(shift, new_shift):
-        return table
-    with np.errstate(invalid="ignore", over="ignore"):
-        half = np.where(shift == -np.inf, 0.0, np.exp((shift - new_shift) / 2))[:, None]
-        return table * half * half
+def gather_block(
+    block: Block, effects: Effects, run: Mapper, by_row: bool = False
+) -> tuple[list[Sweep], list[Sweep], ShiftedSums]:
+    """The sweeps of the rows at risk and, for Efron's method, of the tied rows; and a table of sums for each kind."""
+    sweeps, total = gather_all(block.tiles(effects, run, by_row), effects, run)
+    if not block.efron:
+        return sweeps, [], total
+    tied_sweeps, tied = gather_all([part.tied for part in block.parts], effects, run)
+    tables = *total.tables, rescaled(tied.tables[0], tied.shift, total.shift)
+    return sweeps, tied_sweeps, ShiftedSums(total.shift, tables)
 
 
 class RiskSets:
@@ -143,29 +152,39 @@ class RiskSets:
     contrast     (T, width): Efron's Δ times S_0; None for Breslow's method
     """
 
-    def __init__(self, block: Block, effects: Effects, run: Mapper, by_row: bool = False) -> None:
-        """`by_row` keeps twins apart, so that the sweeps give each row its own integrals."""
+    def __init__(
+        self,
+        block: Block,
+        effects: Effects,
+        run: Mapper,
+        by_row: bool = False,
+        total: ShiftedSums | None = None,
+    ) -> None:
+        """`by_row` is as for `Block.tiles`. A fragment needs the `total` of `gather_block` over its stratum."""
         self.block = block
-        by_row = by_row or effects.by_row is not None
-        tiles = list(run(lambda part: part.at_risk if by_row else part.pooled, block.parts))
-        self.sweeps, self.sums, self.shift = gather_all(tiles, effects, run)
+        if total is None:
+            self.sweeps, self.tied_sweeps, total = gather_block(block, effects, run, by_row)
+        else:
+            sweep, tied_parts = partial(Sweep, effects=effects), block.parts if block.efron else []
+            self.sweeps = list(run(sweep, block.tiles(effects, run, by_row)))
+            self.tied_sweeps = list(run(sweep, [part.tied for part in tied_parts]))
+        self.shift, (self.sums, *tied) = total.shift, total.tables
         self.risk_sum = self.sums[:, -1].copy()
         if not (self.risk_sum.min() > SMALLEST_SUM and self.risk_sum.max() < np.inf):
             raise OutOfRange
         self.ties = Ties(*empty(len(Ties._fields), block.times.count))
-        self.tied_sweeps: list[Sweep] = []
-        self.contrast: np.ndarray | None = None
+        self.contrast = self._contrast(self.sums, tied)
         tied_sum, count = np.zeros(block.times.count), np.ones_like(block.events)
-        if block.efron:
-            self.tied_sweeps, tied, shift = gather_all([part.tied for part in block.parts], effects, run)
-            tied = rescaled(tied, shift, self.shift)
-            tied_sum, count = tied[:, -1].copy(), block.events
-            self.contrast = self.sums * (tied_sum / self.risk_sum)[:, None] - tied
+        if tied:
+            tied_sum, count = tied[0][:, -1].copy(), block.events
         resolve_ties(self.risk_sum, tied_sum, count, block.weight, self.ties)
 
+    def _contrast(self, sums: np.ndarray, tied: Sequence[np.ndarray]) -> np.ndarray | None:
+        return sums * (tied[0][:, -1] / self.risk_sum)[:, None] - tied[0] if tied else None
+
     def log_sum(self) -> float:
-        """Σ log S_0 over the events."""
-        return float(self.ties.log_sum.sum() + self.block.weight @ self.shift)
+        """Σ log S_0 over the events; 0 for a fragment that does not lead."""
+        return float(self.ties.log_sum.sum() + self.block.weight @ self.shift) if self.block.leads else 0.0
 
     def corrected_sums(self, correction: np.ndarray) -> np.ndarray:
         """S_0 · (U + correction · Δ)."""
@@ -175,18 +194,22 @@ class RiskSets:
         """U + correction · Δ."""
         return (self.sums if correction is None else self.corrected_sums(correction)) / self.risk_sum[:, None]
 
-    def gather(
-        self, values: Callable[[slice | np.ndarray], Covariates], run: Mapper
-    ) -> tuple[np.ndarray, np.ndarray | None]:
-        """As `sums` and `contrast`, of the dense values that are given for a tile's rows."""
+    def gather(self, values: Callable[[slice | np.ndarray], Covariates], run: Mapper) -> np.ndarray:
+        """As the tables of `gather_block`, on this `shift`, of the dense values that are given for a tile's rows."""
 
         def of_part(index: int) -> np.ndarray:
             own = values(self.sweeps[index].tile.rows)
             sweeps = self.sweeps[index], *self.tied_sweeps[index : index + 1]
             return np.array([rescaled(each.gather(own), each.shift, self.shift) for each in sweeps])
 
-        sums, *tied = reduce(add, run(of_part, range(len(self.sweeps))))
-        return sums, sums * (tied[0][:, -1] / self.risk_sum)[:, None] - tied[0] if tied else None
+        return reduce(add, run(of_part, range(len(self.sweeps))))
+
+    def gathered_increments(
+        self, tables: np.ndarray, convert: Callable[[np.ndarray], np.ndarray]
+    ) -> tuple[np.ndarray, np.ndarray | None]:
+        """`mean_increments` of what `gather` gave."""
+        sums, *tied = tables
+        return self.mean_increments(sums, self._contrast(sums, tied), convert)
 
     def mean_increments(
         self, sums: np.ndarray, contrast: np.ndarray | None, convert: Callable[[np.ndarray], np.ndarray]

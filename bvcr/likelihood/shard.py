@@ -1,4 +1,4 @@
-"""Whole strata in memory, with the buffers and the likelihood that were last asked of them."""
+"""Whole strata in memory, or a fragment of one, with the buffers and the likelihood that were last asked of them."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -14,6 +14,7 @@ from bvcr.design.design import Design
 from bvcr.design.encode import encode
 from bvcr.kernels.covariates import Covariates
 from bvcr.likelihood.folds import Folds, buckets
+from bvcr.likelihood.fragments import Fragment, ShiftedSums
 from bvcr.likelihood.partial import PartialLikelihood
 from bvcr.runtime.threads import Mapper
 
@@ -41,13 +42,20 @@ class Problem:
 class Shard:
     """`rows` are usable rows of a tidy table, or a function that reads them if they turn out to be needed.
 
-    `kept` holds all that was built from them, by name, each with the key that it was built for.
+    `kept` holds all that was built from them, by name, each with the key that it was built for. `passing` holds
+    what serves only a few tasks, and is not worth storing. `number` is the shard's place among the others.
     """
 
     def __init__(
-        self, rows: pl.DataFrame | Callable[[], pl.DataFrame], coding: Coding, run: Mapper = map
+        self,
+        rows: pl.DataFrame | Callable[[], pl.DataFrame],
+        coding: Coding,
+        run: Mapper = map,
+        number: int = 0,
     ) -> None:
-        self._rows, self.coding, self.run = rows, coding, run
+        self._rows, self.coding, self.run, self.number = rows, coding, run, number
+        self.fragment: Fragment | None = None
+        self.passing: dict[str, tuple[object, Any]] = {}
         self.kept: dict[str, tuple[object, Any]] = {}
         self.builds = 0
 
@@ -62,12 +70,28 @@ class Shard:
     def covariates(self, design: Design) -> Covariates:
         def build() -> Covariates:
             self.kept.pop("likelihood", None)  # it holds the old buffers
+            self.passing.clear()
             return encode(design, self.frame, self.cohort.order, self.run)
 
         return self.recall("covariates", design.encoding, build)
 
-    def likelihood(self, problem: Problem) -> PartialLikelihood:
+    @property
+    def leads(self) -> bool:
+        """Whether it counts what belongs to its strata and their times, and not to rows."""
+        return self.fragment is None or self.fragment.leads
+
+    def likelihood(
+        self, problem: Problem, total: ShiftedSums | None = None, effects: np.ndarray | None = None
+    ) -> PartialLikelihood:
+        """`total` is that of a fragment's stratum, and `effects` are those of a frailty's groups."""
+        likelihood = self._likelihood(problem)
+        if effects is not None:
+            likelihood = likelihood.with_offsets(effects[self.cohort.group])
+        return likelihood if total is None else likelihood.with_total(total)
+
+    def _likelihood(self, problem: Problem) -> PartialLikelihood:
         def build() -> PartialLikelihood:
+            self.passing.clear()
             design, included = problem.design, None
             if problem.folds:
                 included = (self.fold_codes(design, problem.folds) == problem.fold) == problem.inside
@@ -80,6 +104,7 @@ class Shard:
                 included,
                 self.run,
                 self.coding.censoring,
+                self.fragment,
             )
 
         return self.recall("likelihood", problem, build)
@@ -96,8 +121,17 @@ class Shard:
         return self.cohort.fold
 
     def recall(self, name: str, key: object, build: Callable[[], Built]) -> Built:
-        if name not in self.kept or self.kept[name][0] != key:
-            self.kept.pop(name, None)  # free the old buffers first
-            self.kept[name] = key, build()
-            self.builds += 1
-        return self.kept[name][1]
+        self.builds += name not in self.kept or self.kept[name][0] != key
+        return _recall(self.kept, name, key, build)
+
+    def recall_passing(self, name: str, key: object, build: Callable[[], Built]) -> Built:
+        return _recall(self.passing, name, key, build)
+
+
+def _recall(
+    store: dict[str, tuple[object, Any]], name: str, key: object, build: Callable[[], Built]
+) -> Built:
+    if name not in store or store[name][0] != key:
+        store.pop(name, None)  # free the old buffers first
+        store[name] = key, build()
+    return store[name][1]

@@ -1,13 +1,14 @@
 """How large a baseline increment one event would have made. It bounds the hazard where there was none."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
+from bvcr.cohort.sort import Cohort
 from bvcr.design.design import Design
 from bvcr.kernels.rows import linear_predictor
 from bvcr.kernels.single_event import POINTS, Members, sum_risks
+from bvcr.likelihood.fragments import Fragment, ShiftedSums
 from bvcr.likelihood.partial import PartialLikelihood
 
 # The points' places in a stratum's follow-up. They lie closer early on, and seldom on a round number.
@@ -24,17 +25,6 @@ class SingleEvent:
     # (S, 16): at the times of `point_times`, for a row whose slots are all zero; +∞ where nobody is at risk.
     # The event has a weight of 1, or with clusters the mean weight of an event there.
     log_hazard: np.ndarray
-
-    @classmethod
-    def join(cls, parts: Sequence["SingleEvent"]) -> "SingleEvent":
-        """Those of disjoint sets of strata as one."""
-        stratum = np.concatenate([part.stratum for part in parts])
-        order = np.argsort(stratum)
-        return cls(
-            stratum[order],
-            np.concatenate([part.span for part in parts])[order],
-            np.concatenate([part.log_hazard for part in parts])[order],
-        )
 
 
 def point_times(span: np.ndarray) -> np.ndarray:
@@ -55,13 +45,22 @@ class EffectTable:
         return ((times - self._lower) / self._step + 0.5).clip(0, EFFECT_STEPS).astype(np.uint16)
 
 
-def single_event(likelihood: PartialLikelihood, params: np.ndarray) -> SingleEvent:
-    cohort, absent = likelihood.cohort, np.empty(0)
+def strata_spans(cohort: Cohort, fragment: Fragment | None) -> tuple[np.ndarray, np.ndarray]:
+    """Each stratum's first row, and one more after the last; and `SingleEvent.span`."""
     first = np.append(np.flatnonzero(np.append(True, cohort.stratum[1:] != cohort.stratum[:-1])), len(cohort))
+    if fragment:
+        return first, np.array([[fragment.whole.first_entry, fragment.whole.last_exit]])
     span = np.zeros((len(first) - 1, 2))
     span[:, 1] = cohort.time[first[1:] - 1]
     if cohort.entry is not None:
         span[:, 0] = np.minimum.reduceat(cohort.entry, first[:-1])
+    return first, span
+
+
+def point_sums(likelihood: PartialLikelihood, params: np.ndarray, fragment: Fragment | None) -> ShiftedSums:
+    """Σ weight · risk and Σ weight² · risk at each stratum's points: two tables of (strata, POINTS)."""
+    cohort, absent = likelihood.cohort, np.empty(0)
+    first, span = strata_spans(cohort, fragment)
     level = np.zeros(len(cohort)) if cohort.offset is None else cohort.offset.copy()
     if likelihood.added_offset is not None:
         level += likelihood.added_offset
@@ -77,8 +76,14 @@ def single_event(likelihood: PartialLikelihood, params: np.ndarray) -> SingleEve
     times, shift, sums = point_times(span), np.empty(len(span)), np.empty((2, len(span), POINTS))
     table, workspace = EffectTable(likelihood.design, params), np.empty((likelihood.design.slots, POINTS))
     sum_risks(rows, times, table.effects, table.nearest(times), workspace, shift, sums)
+    return ShiftedSums(shift, tuple(sums))
+
+
+def single_event(cohort: Cohort, fragment: Fragment | None, sums: ShiftedSums) -> SingleEvent:
+    """From the `point_sums` of whole strata."""
+    (first, span), (plain, squared) = strata_spans(cohort, fragment), sums.tables
     with np.errstate(all="ignore"):
-        increment = 1 / sums[0] if cohort.cluster is None else sums[1] / sums[0] / sums[0]
-        log_hazard = np.log(increment) - shift[:, None]
+        increment = 1 / plain if cohort.cluster is None else squared / plain / plain
+        log_hazard = np.log(increment) - sums.shift[:, None]
     log_hazard[~np.isfinite(log_hazard)] = np.inf
     return SingleEvent(cohort.stratum[first[:-1]].astype(np.int64), span, log_hazard)

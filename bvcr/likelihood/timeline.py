@@ -7,6 +7,7 @@ import numpy as np
 
 from bvcr.cohort.sort import Cohort
 from bvcr.kernels.timeline import delay_entry, number_event_times
+from bvcr.likelihood.fragments import EventTally, Fragment
 
 # The division depends on the data alone, never on the thread count.
 TILE_ROWS = 32_768
@@ -24,6 +25,8 @@ class Timeline:
     low: np.ndarray  # (n,) a row is at risk at the times low <= t < high
     high: np.ndarray  # (n,)
     event: np.ndarray  # (n,) whether it has the event, at high − 1
+    tally: EventTally | None = None  # for a fragment, that of the whole stratum, whose times these are
+    leads: bool = True  # whole strata do
 
 
 def make_timeline(cohort: Cohort, cause: int, included: np.ndarray | None = None) -> Timeline:
@@ -39,6 +42,16 @@ def make_timeline(cohort: Cohort, cause: int, included: np.ndarray | None = None
     if included is not None:
         low[~included] = high[~included]
     return Timeline(time, cohort.stratum[first_row], first_row, low, high, event)
+
+
+def fragment_timeline(cohort: Cohort, cause: int, fragment: Fragment) -> Timeline:
+    tally = fragment.whole.tallies[cause]
+    low = np.zeros(len(cohort), dtype=np.int32)
+    high = np.searchsorted(tally.time, cohort.time, side="right").astype(np.int32)
+    if cohort.entry is not None:
+        delay_entry(cohort.entry, tally.time, low, high)
+    stratum, first_row = np.full(len(tally.time), cohort.stratum[0]), np.searchsorted(cohort.time, tally.time)
+    return Timeline(tally.time, stratum, first_row, low, high, cohort.cause == cause, tally, fragment.leads)
 
 
 @dataclass(frozen=True)
@@ -60,6 +73,9 @@ def divide(timeline: Timeline, stratum: np.ndarray, edges: np.ndarray) -> list[C
     """Cuts that each hold many small strata, or all or part of a large one. `edges` are the knots."""
     rows = len(stratum)
     size = min(max(rows // 4, FEWEST_TILE_ROWS), TILE_ROWS)
+    if timeline.tally:  # one table of sums is to travel, so the times stay together
+        count = len(timeline.time)
+        return [Cut(slice(0, count), _row_tiles(0, rows, max(size, 4 * count)))] if count else []
     starts = np.flatnonzero(np.diff(stratum, prepend=stratum[0] ^ 1))
     bounds = np.append(starts, rows)
     large = np.flatnonzero(np.diff(bounds) > 2 * size)
@@ -76,14 +92,17 @@ def divide(timeline: Timeline, stratum: np.ndarray, edges: np.ndarray) -> list[C
     return cuts
 
 
+def _row_tiles(start: int, end: int, size: int) -> list[slice]:
+    """An even number, of at most this size. The rows that are followed longest cost most, so they go first."""
+    bounds = np.linspace(start, end, 2 * -(-(end - start) // (2 * size)) + 1).astype(int).tolist()
+    return [slice(first, last) for first, last in pairwise(bounds) if first < last][::-1]
+
+
 def _divide_stratum(timeline: Timeline, times: slice, end: int, size: int, edges: np.ndarray) -> list[Cut]:
     """Split the rows if the times are few. Otherwise split the times, which repeats rows a few times over."""
     count, start = times.stop - times.start, int(timeline.first_row[times.start])
     if end - start >= 32 * count:
-        tiles = 2 * -(-(end - start) // (2 * max(size, 4 * count)))
-        bounds = np.linspace(start, end, tiles + 1).astype(int).tolist()
-        # The rows that are followed longest cost most, so they go first.
-        return [Cut(times, [slice(*pair) for pair in pairwise(bounds)][::-1])]
+        return [Cut(times, _row_tiles(start, end, max(size, 4 * count)))]
     # A slab that ends at a knot cuts no piece in two, so prefer knots that lie near an even split.
     slabs = SLABS if end - start > 2 * TILE_ROWS else SLABS // 2
     even = np.linspace(0, count, slabs + 1).astype(int)

@@ -26,8 +26,10 @@ from tests.helpers.backends import (
     ONE_CAUSE,
     PLAIN,
     ROWS,
+    SPLIT_FITS,
     assert_same_fit,
     extract,
+    lopsided,
     quiet_fit,
     write_files,
 )
@@ -71,6 +73,21 @@ def at_pass(monkeypatch, number, action):
     return passes
 
 
+def after_first_round(monkeypatch, number, action):
+    """Act between the two rounds of this pass. Returns a list of how many strata each pass found split."""
+    rounds, first_round = [], Cluster.risk_sums
+
+    def counted(*arguments):
+        sums = first_round(*arguments)
+        rounds.append(len(sums))
+        if len(rounds) == number:
+            action()
+        return sums
+
+    monkeypatch.setattr(Cluster, "risk_sums", counted)
+    return rounds
+
+
 @pytest.mark.parametrize("name", FITS)
 def test_same_answer_as_in_memory(name, client, folder):
     model, penalty = FITS[name]
@@ -82,9 +99,28 @@ def test_tables_queries_and_text_files(client, tmp_path):
         assert_same_fit(quiet_fit(ONE_CAUSE, data, client=client), quiet_fit(ONE_CAUSE, data))
 
 
-def test_one_stratum(client, folder):
-    model = replace(FULL, strata=None, causes=[1])
-    assert_same_fit(quiet_fit(model, folder, client=client), quiet_fit(model, folder))
+@pytest.mark.parametrize("name", SPLIT_FITS)
+def test_split_strata_give_the_same_answer(name, client, monkeypatch, tmp_path):
+    (model, penalty), folder = SPLIT_FITS[name], write_files(lopsided(), tmp_path / "lopsided")
+    rounds = after_first_round(monkeypatch, None, None)
+    assert_same_fit(quiet_fit(model, folder, penalty, client=client), quiet_fit(model, folder, penalty))
+    assert set(rounds) == {2 if model.strata else 1}
+
+
+@pytest.mark.parametrize("name", ["every option", "frailty"])
+def test_a_worker_that_is_killed_between_the_two_rounds_changes_nothing(name, client, monkeypatch, tmp_path):
+    (model, penalty), folder = SPLIT_FITS[name], write_files(lopsided(), tmp_path / "lopsided")
+    client.wait_for_workers(2)
+    before = client.run(os.getpid)
+
+    def kill_the_holder_of_a_fragment():
+        held = {worker for worker, keys in client.has_what().items() if "as_fragment" in str(keys)}
+        psutil.Process(before[min(held)]).kill()
+
+    rounds = after_first_round(monkeypatch, 3, kill_the_holder_of_a_fragment)
+    assert_same_fit(quiet_fit(model, folder, penalty, client=client), quiet_fit(model, folder, penalty))
+    client.wait_for_workers(2)
+    assert len(rounds) > 3 and client.run(os.getpid) != before
 
 
 def test_workers_read_and_add_up_and_keep_nothing_afterwards(client, folder, monkeypatch):
@@ -122,10 +158,10 @@ def test_data_errors_arrive_with_the_whole_tables_row_numbers(client, tmp_path):
         quiet_fit(PLAIN, extract().clear(), client=client)
 
 
-def test_a_stratum_that_no_worker_can_hold_is_refused(client, monkeypatch):
+def test_a_query_whose_stratum_no_worker_can_hold_is_refused(client, monkeypatch):
     monkeypatch.setattr(scheduler.Scheduler, "workers", lambda _: [{"nthreads": 1, "memory_limit": 10**6}])
-    with pytest.raises(DataError, match="worker's memory limit of 1.0 MB"):
-        quiet_fit(replace(PLAIN, strata=None), extract(), client=client)
+    with pytest.raises(DataError, match="worker's memory limit of 1.0 MB.*LazyFrame.*Parquet"):
+        quiet_fit(replace(PLAIN, strata=None), extract().lazy(), client=client)
 
 
 def test_a_failing_task_is_a_clear_error(client, folder, monkeypatch):

@@ -10,8 +10,9 @@ import numpy as np
 import polars as pl
 import pyarrow as pa
 import pytest
+from polars.testing import assert_frame_equal
 
-from bvcr import DataError, ModelError
+from bvcr import DataError, ModelError, load
 from bvcr.backends import budget, chunks, scratch, streamed
 from bvcr.backends.mapped import MappedValue
 from bvcr.backends.streamed import Streamed
@@ -25,10 +26,10 @@ from tests.helpers.backends import (
     ROWS,
     assert_same_fit,
     extract,
+    lopsided,
     quiet_fit,
     write_files,
 )
-from tests.helpers.cases import assert_close
 
 TIGHT = "2.5MB"  # several shards of the extract
 LINUX = pytest.mark.skipif(not Path("/proc/self/maps").exists(), reason="needs Linux")
@@ -184,24 +185,22 @@ def test_a_full_disk_is_a_clear_error(monkeypatch, tmp_path):
         assert not any(tmp_path.iterdir())
 
 
-def test_a_stratum_over_the_budget_is_refused_before_any_file_is_written(monkeypatch):
-    monkeypatch.setattr(streamed, "Bins", None)
-    with pytest.raises(DataError, match="no strata.* 2,993 rows .*budget of 2.5 MB.*cannot be split"):
-        quiet_fit(replace(PLAIN, strata=None), extract(), memory=TIGHT)
-    table = extract().with_columns(
-        site=pl.when(pl.int_range(ROWS) > 99).then(pl.lit("big")).otherwise("site")
-    )
-    with pytest.raises(DataError, match="stratum 'big' has 2,896 rows"):
-        quiet_fit(PLAIN, table, memory=TIGHT)
-
-
-def test_means_that_would_break_the_budget_are_dropped_with_a_note(monkeypatch):
-    monkeypatch.setattr(budget, "SMALL_MEANS", 0)
+def test_baselines_that_would_break_the_budget_are_kept_in_files_without_names(monkeypatch, tmp_path):
+    monkeypatch.setattr(budget, "SMALL_BASELINES", 0)
     table = extract().with_columns(pl.col("time") + pl.int_range(ROWS) / ROWS)
-    got, expected = quiet_fit(PLAIN, table, memory="1MB"), quiet_fit(PLAIN, table)
-    assert any("were not kept" in note for note in got.warnings)
-    assert got._fitted.cause(1).baseline.means is None
-    assert_close(*(fit._fitted.cause(1).baseline.log_hazard for fit in (got, expected)))
+    got, expected = quiet_fit(PLAIN, table, memory="1MB", scratch=tmp_path), quiet_fit(PLAIN, table)
+    assert not got._fitted.cause(1).baseline.means.flags.writeable and not any(tmp_path.iterdir())
+    assert_same_fit(got, expected)
+    got.save(tmp_path / "fit.bvcr")
+    rows = table.drop_nulls().head(50)
+    for fit in (got, load(tmp_path / "fit.bvcr")):
+        assert_frame_equal(fit.predict(rows, [3, 9]), expected.predict(rows, [3, 9]), rel_tol=1e-8)
+
+
+def test_a_frailty_with_more_groups_than_the_budget_holds_is_refused(monkeypatch):
+    monkeypatch.setattr(budget, "SMALL_BASELINES", 0)
+    with pytest.raises(DataError, match="frailty's 2,993 groups need about .* 1.0 MB of memory"):
+        quiet_fit(replace(PLAIN, frailty="stay"), lopsided(), memory="1MB")
 
 
 def test_errors_count_and_number_the_rows_of_the_whole_table():

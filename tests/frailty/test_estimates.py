@@ -9,7 +9,7 @@ from scipy.special import gammaln
 from scipy.stats import chi2
 
 from bvcr import CrossValidation, Frailty, Model, ModelError, Penalty, Spline, Varying, load
-from bvcr.frailty import curvature
+from bvcr.frailty import bins, curvature
 from bvcr.frailty.gamma import GammaTerms
 from bvcr.model.file import read_model_file, to_toml
 from tests.helpers.cases import assert_close, design_of
@@ -69,7 +69,8 @@ def test_a_given_variance_is_kept(variance):
 
 
 def test_more_strata_than_bins_change_no_estimate(monkeypatch):
-    monkeypatch.setattr(curvature, "MOST_BINS", 4)
+    for module in (bins, curvature):
+        monkeypatch.setattr(module, "MOST_BINS", 4)
     assert_matches_dense_sums(replace(MODEL, strata="site"), frail_table(2, strata=8))
 
 
@@ -196,11 +197,6 @@ def test_model_files(frailty, tmp_path):
         (lambda: Frailty("clinic", -1), "variance must be"),
         (lambda: Frailty("clinic", float("nan")), "variance must be"),
         (lambda: MODEL.fit(frail_table(1), CrossValidation()), "frailty does not work with cross-validation"),
-        (
-            lambda: MODEL.fit(frail_table(1, 30_000), memory="2.5MB"),
-            "frailty .* does not work with streaming",
-        ),
-        (lambda: MODEL.fit(frail_table(1), client=object()), "frailty .* does not work with a Dask cluster"),
         (lambda: replace(MODEL, frailty=None).fit(frail_table(1)).frailties(), "has no frailty"),
     ],
 )

@@ -1,7 +1,7 @@
 """The fits on which every back end must agree with the one in memory."""
 
 import warnings
-from dataclasses import replace
+from dataclasses import is_dataclass, replace
 
 import numpy as np
 import polars as pl
@@ -30,6 +30,7 @@ FULL = replace(
     ties="efron",
 )
 ONE_CAUSE = replace(PLAIN, causes=[1])
+FRAIL = replace(ONE_CAUSE, frailty="clinic")
 GRID = [Penalty(0.1, 0.1), Penalty(3.0, 1.0)]
 FITS = {
     "unpenalized": (PLAIN, None),
@@ -40,6 +41,7 @@ FITS = {
         replace(FULL, causes=[2], entry=None, hazard="subdistribution", censoring_by="group"),
         "auto",
     ),
+    "frailty": (FRAIL, None),
     "fold column": (ONE_CAUSE, CrossValidation("fc", folds="part", grid=GRID)),
     "folds of clusters": (replace(FULL, causes=[1]), CrossValidation("uc", folds=2, grid=GRID)),
     **{
@@ -47,6 +49,33 @@ FITS = {
         for name in ("fc", "cfc", "uc", "dr", "gcv")
     },
 }
+# For `lopsided`, whose two large strata are split, as is the one stratum of a model that has none.
+SPLIT_FITS = {
+    "no strata": (replace(PLAIN, strata=None), None),
+    "every option": (replace(FULL, strata="site"), None),
+    "auto": (replace(FULL, strata=None, causes=[2]), "auto"),
+    "gcv": (ONE_CAUSE, CrossValidation("gcv", grid=GRID)),
+    "subjects": (replace(ONE_CAUSE, strata=None, id="stay"), None),
+    "fine-gray": (replace(ONE_CAUSE, strata=None, hazard="subdistribution", weights="weight"), None),
+    "fine-gray with every option": (
+        replace(FULL, strata="site", causes=[2], entry=None, hazard="subdistribution", censoring_by="group"),
+        "auto",
+    ),
+    "frailty": (replace(FRAIL, strata=None), "auto"),
+    "frailty with every option": (
+        replace(FULL, strata="site", causes=[1], cluster=None, frailty="clinic"),
+        None,
+    ),
+}
+
+
+def lopsided():
+    """Two strata have a third of the rows each, and lie among small ones."""
+    third = pl.int_range(ROWS) % 3
+    site = (
+        pl.when(third == 0).then(pl.lit("site 3")).when(third == 1).then(pl.lit("site 7")).otherwise("site")
+    )
+    return extract().with_columns(site=site, stay=pl.int_range(ROWS))
 
 
 def extract():
@@ -61,6 +90,7 @@ def extract():
         pl.col("time").clip(upper_bound=16),
         pl.col("entry").clip(upper_bound=10),
         part=row % 2,
+        clinic=(row * 7 + (pl.col("event") == 1) * (row % 5)) % (13 + 7 * (pl.col("event") == 1)),
     )
 
 
@@ -86,4 +116,19 @@ def assert_same_fit(got, expected):
         assert np.isfinite(expected[cause].params).all()
         assert_close(got[cause].params, expected[cause].params, 1e-8)
         assert_close(got[cause].covariance, expected[cause].covariance, 1e-8)
-        assert_close(*(fit._fitted.cause(cause).baseline.means for fit in (got, expected)), 1e-8)
+        assert_same_arrays(*(fit._fitted.cause(cause).baseline for fit in (got, expected)))
+        if expected._fitted.model.frailty:
+            assert expected._fitted.cause(cause).estimate.frailty.variance > 0
+            assert_same_arrays(*(fit._fitted.cause(cause).estimate.group_effects for fit in (got, expected)))
+    for term, support in expected._fitted.support.items():
+        assert np.array_equal(got._fitted.support[term].cells, support.cells)
+
+
+def assert_same_arrays(got, expected):
+    for name, value in vars(expected).items():
+        if is_dataclass(value):
+            assert_same_arrays(getattr(got, name), value)
+        else:
+            finite = np.isfinite(value)
+            assert np.array_equal(np.isfinite(getattr(got, name)), finite)
+            assert_close(getattr(got, name)[finite], value[finite], 1e-8)

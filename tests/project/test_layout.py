@@ -23,8 +23,8 @@ LAYERS = [
         "likelihood",
     ),
     *(
-        "frailty",
         "backends",
+        "frailty",
         "estimation",
         "inference",
         "prediction",
