@@ -13,7 +13,7 @@ from typing import Any
 import numba
 from llvmlite import ir
 from numba.core import cgutils, types
-from numba.extending import intrinsic, models, overload, register_model
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 from numpy.polynomial import Chebyshev, Polynomial
 
 from bvcr.kernels.padding import LANES
@@ -150,24 +150,24 @@ def short_loop(_: Any) -> Any:
 def _define(python_operator: Callable[..., Any], instruction: str) -> None:
     """Give lanes an arithmetic operator, with each other or with a number."""
 
-    @intrinsic
-    def apply(_: Any, left: Any, right: Any) -> Any:
-        kind = left if isinstance(left, Lanes) else right
+    @type_callable(python_operator)
+    def result(_: Any) -> Any:
+        def typer(left: Any, right: Any) -> Any:
+            kind = left if isinstance(left, Lanes) else right
+            if not isinstance(kind, Lanes):
+                return None
+            return kind(*(each if each == kind else types.float64 for each in (left, right)))
 
-        def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-            pairs = zip(*(_vectors(builder, each, kind) for each in arguments), strict=True)
-            return cgutils.pack_array(
-                builder, [getattr(builder, instruction)(*pair, flags=_FUSE) for pair in pairs]
-            )
+        return typer
 
-        return kind(*(each if each == kind else types.float64 for each in (left, right))), generate
-
-    @overload(python_operator, jit_options={"forceinline": True, "_nrt": False})
-    def choose(left: Any, right: Any) -> Any:
-        def implementation(left: Any, right: Any) -> Any:
-            return apply(left, right)
-
-        return implementation if isinstance(left, Lanes) or isinstance(right, Lanes) else None
+    @lower_builtin(python_operator, Lanes, Lanes)
+    @lower_builtin(python_operator, Lanes, types.float64)
+    @lower_builtin(python_operator, types.float64, Lanes)
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        pairs = zip(*(_vectors(builder, each, signature.return_type) for each in arguments), strict=True)
+        return cgutils.pack_array(
+            builder, [getattr(builder, instruction)(*pair, flags=_FUSE) for pair in pairs]
+        )
 
 
 _define(operator.add, "fadd")

@@ -14,9 +14,10 @@ import numba
 from numba.core import event
 
 from bvcr.runtime.kernel_cache import KernelCache
+from bvcr.runtime.pipeline import Kernel, KernelCompiler, Step, StepCompiler
 
 _PACKAGE = Path(__file__).parent.parent
-_SOURCES = ("runtime/compiled.py", "runtime/kernel_cache.py", "kernels/*.py")
+_SOURCES = ("runtime/compiled.py", "runtime/kernel_cache.py", "runtime/pipeline.py", "kernels/*.py")
 _choosing_folder = threading.Lock()  # Numba takes it from a setting of the whole process
 
 
@@ -35,12 +36,19 @@ def _cache_folder() -> str:
 
 # Kernels allocate nothing and fill buffers that the caller owns. So they can run without Numba's
 # reference counting, whose atomic updates on shared arrays would make the threads contend.
-_OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
+_OPTIONS: dict[str, Any] = {
+    "nopython": True,
+    "nogil": True,
+    "error_model": "numpy",
+    "_nrt": False,
+    "no_cfunc_wrapper": True,
+}
 
 
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile a function that Python calls, and cache it on disk if any folder is writable."""
-    dispatcher = numba.njit(**_OPTIONS)(function)
+    dispatcher = Kernel(function, targetoptions=dict(_OPTIONS), pipeline_class=KernelCompiler)
+    dispatcher.inner = _step(function, forceinline=False)
     with _choosing_folder, suppress(RuntimeError, OSError):
         users_folder, numba.config.CACHE_DIR = numba.config.CACHE_DIR, _cache_folder()
         try:
@@ -52,7 +60,12 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
 
 def step(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile a function that only kernels call, into each of them."""
-    return numba.njit(forceinline=True, no_cpython_wrapper=True, **_OPTIONS)(function)
+    return _step(function, forceinline=True)
+
+
+def _step(function: Callable[..., Any], forceinline: bool) -> Step:
+    options = _OPTIONS | {"forceinline": forceinline, "no_cpython_wrapper": True}
+    return Step(function, targetoptions=options, pipeline_class=StepCompiler)
 
 
 class _Announcer(event.Listener):

@@ -29,8 +29,9 @@ class KernelCache(caching.FunctionCache):
     _impl_class = _CheckedCode
 
     def load_overload(self, signature: Any, target_context: Any) -> Any:
+        """Numba would first import all that its compiler knows, which finished code does not need."""
         try:
-            return super().load_overload(signature, target_context)
+            return self._load_overload(signature, target_context)
         except Exception:  # a damaged pickle can raise anything
             self._discard()
             return None
