@@ -31,9 +31,9 @@ _DAMAGE = (
 
 
 def save(fitted: FitRecord, path: str | PathLike[str], baselines: bool = True) -> None:
-    document, arrays = take_apart(to_document(fitted, baselines))
+    document, arrays = take_apart(record := to_document(fitted, baselines))
     advice = "Save it with baselines=False or --no-baselines."
-    _check_size(sum(array.nbytes for array in arrays.values()), "The fit", advice)
+    _check_size(max(sum(array.nbytes for array in arrays.values()), record.means_bytes), "The fit", advice)
     with replacing(path) as draft, draft.open("wb") as file:
         write_archive(file, document, arrays)
 
@@ -48,7 +48,9 @@ def load_fitted(path: str | PathLike[str]) -> FitRecord:
             raise _foreign(path)
         try:
             with zipfile.ZipFile(file) as archive:
-                return from_document(put_together(_document(archive, path), Document, archive))
+                record = put_together(_document(archive, path), Document, archive)
+            _check_size(record.means_bytes, f"Unpacked, {path}", "")
+            return from_document(record)
         except DataError:
             raise
         except _DAMAGE as error:

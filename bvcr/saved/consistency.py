@@ -7,7 +7,7 @@ from bvcr.design.basis import Basis
 from bvcr.design.design import Design
 from bvcr.design.support import PLACES
 from bvcr.estimation.estimate import Estimate
-from bvcr.estimation.record import CauseRecord, FitRecord
+from bvcr.estimation.record import FitRecord
 from bvcr.kernels.single_event import POINTS
 from bvcr.likelihood.baseline import Baseline
 from bvcr.reading import roles
@@ -74,13 +74,6 @@ def _check_frailties(fitted: FitRecord) -> None:
                 )
 
 
-def check_cause(cause: CauseRecord, strata: int) -> None:
-    _check_design(cause.estimate.design)
-    _check_estimate(cause.estimate)
-    if cause.baseline is not None:
-        _check_baseline(cause.baseline, cause.estimate.design, strata)
-
-
 def _check_design(design: Design) -> None:
     for term in design.terms:
         bases = [basis for basis in (term.time_basis, term.modifier_basis) if basis]
@@ -98,14 +91,15 @@ def _check_basis(basis: Basis) -> None:
     require(0 <= basis.degree <= limits.SPLINE_DEGREE, "a spline's degree is out of range")
 
 
-def _check_estimate(estimate: Estimate) -> None:
+def check_estimate(estimate: Estimate) -> None:
+    _check_design(estimate.design)
     size = estimate.design.size
     require(set(estimate.penalties) <= set(estimate.design.slices), "a penalty belongs to no term")
     require_shapes(estimate, params=(size,), score=(size,), aliased=(size, None), infinite=(size, None))
     require_shapes(estimate, information=(size, size), inverse=(size, size), score_products=(size, size))
 
 
-def _check_baseline(baseline: Baseline, design: Design, strata: int) -> None:
+def check_baseline(baseline: Baseline, design: Design, strata: int) -> None:
     """Its means are still as they were saved."""
     stratum, entries = baseline.stratum, baseline.time.size
     slots = sum(term.shape[0] for term in design.terms)

@@ -3,7 +3,6 @@
 A new field needs a default, which is what earlier files get. Any other change needs a migration.
 """
 
-from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -13,12 +12,12 @@ from msgspec import Struct
 
 from bvcr import __version__
 from bvcr.cohort.coding import Outcomes
-from bvcr.design.design import Design
 from bvcr.design.support import Support
 from bvcr.estimation.record import CauseRecord, DataSummary, FitRecord
 from bvcr.model.plain import model_from_dict, model_to_dict, smoothing_from_dict, smoothing_to_dict
 from bvcr.notes import Note
-from bvcr.saved.consistency import check_cause, check_fit, require
+from bvcr.saved.consistency import check_baseline, check_estimate, check_fit, require
+from bvcr.saved.means import PackedMeans, in_slot_order, pack_means, unpack_means
 from bvcr.saved.strata import StratumColumn, decode_strata, encode_column, withhold
 
 FORMAT = "bvcr fit"
@@ -26,7 +25,7 @@ VERSION = 2
 
 
 class Document(Struct, kw_only=True):
-    """fit.json. `model` and `penalty` are as in a model file. A baseline's means follow the order of the terms."""
+    """fit.json. `model` and `penalty` are as in a model file. `means` has those of each cause's baseline."""
 
     format: str
     version: int
@@ -40,6 +39,11 @@ class Document(Struct, kw_only=True):
     warnings: tuple[Note, ...]
     support: dict[str, Support] = {}
     groups: StratumColumn | None = None
+    means: list[PackedMeans | None] = []  # version 1 left them in the baselines, with their zeros
+
+    @property
+    def means_bytes(self) -> int:
+        return sum(each.unpacked_bytes for each in self.means if each)
 
 
 def to_document(fitted: FitRecord, baselines: bool) -> Document:
@@ -56,10 +60,11 @@ def to_document(fitted: FitRecord, baselines: bool) -> Document:
         data=fitted.data,
         outcomes=fitted.outcomes,
         strata=[] if strata is None else [encode_column(column) for column in strata],
-        causes=[_with_means(each, _in_term_order) for each in causes],
+        causes=[_with_means(each, None) for each in causes],
         warnings=fitted.notes,
         support=fitted.support,
         groups=None if groups is None else encode_column(groups.to_series()),
+        means=list(map(_packed, causes)),
     )
 
 
@@ -67,15 +72,14 @@ def from_document(document: Document) -> FitRecord:
     """Raises ValueError if the parts do not agree."""
     require(document.version == VERSION, "its version does not exist")
     strata = decode_strata(document.strata) if document.strata else None
-    for each in document.causes:
-        check_cause(each, 1 if strata is None else strata.height)
+    pairs = zip(document.causes, document.means or [None] * len(document.causes), strict=True)
     fitted = FitRecord(
         model=model_from_dict(document.model),
         penalty=smoothing_from_dict(document.penalty),
         data=document.data,
         outcomes=document.outcomes,
         strata=strata,
-        causes=tuple(_with_means(each, _in_slot_order) for each in document.causes),
+        causes=tuple(_restored(*each, 1 if strata is None else strata.height) for each in pairs),
         notes=document.warnings,
         support=document.support,
         groups=decode_strata([document.groups]) if document.groups else None,
@@ -90,23 +94,23 @@ def _without_baseline(cause: CauseRecord) -> CauseRecord:
     return replace(cause, baseline=None, estimate=replace(cause.estimate, frailty=frailty))
 
 
-def _with_means(cause: CauseRecord, change: Callable[[np.ndarray, Design], np.ndarray]) -> CauseRecord:
-    if cause.baseline is None or cause.baseline.means is None:
-        return cause
-    means = change(cause.baseline.means, cause.estimate.design)
-    return replace(cause, baseline=replace(cause.baseline, means=means))
+def _means(cause: CauseRecord) -> np.ndarray | None:
+    return None if cause.baseline is None else cause.baseline.means
 
 
-def _slots_by_term(design: Design) -> list[int]:
-    return [design.first_slot[term.name] + each for term in design.terms for each in range(term.shape[0])]
+def _with_means(cause: CauseRecord, means: np.ndarray | None) -> CauseRecord:
+    return cause if cause.baseline is None else replace(cause, baseline=replace(cause.baseline, means=means))
 
 
-def _in_term_order(means: np.ndarray, design: Design) -> np.ndarray:
-    """So that a file does not depend on the kernels' layout."""
-    return means.take(_slots_by_term(design), axis=1)
+def _packed(cause: CauseRecord) -> PackedMeans | None:
+    return None if (means := _means(cause)) is None else pack_means(means, cause.estimate.design)
 
 
-def _in_slot_order(saved: np.ndarray, design: Design) -> np.ndarray:
-    means = np.zeros((len(saved), design.slots))
-    means[:, _slots_by_term(design)] = saved
-    return means
+def _restored(cause: CauseRecord, packed: PackedMeans | None, strata: int) -> CauseRecord:
+    design = cause.estimate.design
+    check_estimate(cause.estimate)
+    if packed is not None:
+        cause = _with_means(cause, unpack_means(packed, design))
+    if cause.baseline is not None:
+        check_baseline(cause.baseline, design, strata)
+    return cause if (means := _means(cause)) is None else _with_means(cause, in_slot_order(means, design))

@@ -127,6 +127,25 @@ def test_degenerate_fits_survive(changes, tmp_path):
     assert_round_trip(quiet_fit(replace(PLAIN, **changes), TABLE), tmp_path / "fit", TABLE)
 
 
+def test_means_are_stored_without_their_zeros(tmp_path, monkeypatch):
+    """Read here as the schema describes them, and against the risk sets' own averages."""
+    monkeypatch.setattr("bvcr.saved.means.CHUNK_ROWS", 7)
+    table = TABLE.with_columns(early=(pl.col("time") < 4) & (pl.col("z") > 0))
+    fit = quiet_fit(replace(PLAIN, fixed=["early"], causes=[1]), table)
+    fit.save(tmp_path / "fit")
+    risk = pl.col("early").cast(pl.Float64).mul(fit.coefficients()["estimate"][0]).exp()
+    expected = np.array(
+        [
+            table.filter(pl.col("time") >= time, site=site).select(risk.dot("early") / risk.sum()).item()
+            for site, time in table.filter(event=1).select("site", "time").unique().sort(pl.all()).rows()
+        ]
+    )
+    with np.load(tmp_path / "fit") as arrays:
+        assert 0 < len(arrays["means/0/values"]) < len(expected)
+        np.testing.assert_array_equal(arrays["means/0/present"][:, 0], expected != 0)
+        np.testing.assert_allclose(arrays["means/0/values"], expected[expected != 0], rtol=1e-12)
+
+
 def test_models_and_fits_pickle(fit):
     assert pickle.loads(pickle.dumps(RICH)) == RICH
     assert_same_estimates(fit, pickle.loads(pickle.dumps(fit)))
@@ -223,6 +242,9 @@ def test_foreign_and_absent_files_are_refused(path):
             ),
             "out of order",
         ),
+        (lambda document, _: document["means"].pop(), "damaged"),
+        (lambda _, members: members.update({"means/0/values.npy": npy(np.ones(2))}), "values has a shape"),
+        (lambda _, members: members.update({"means/1/present.npy": npy(np.ones(2))}), "present has a shape"),
         (lambda _, members: members.pop("causes/1/estimate/inverse.npy"), "inverse.npy' is missing"),
         (
             lambda _, members: members.update({"causes/0/estimate/score.npy": npy(np.ones(2))}),
@@ -249,3 +271,11 @@ def test_the_size_limit_applies_to_the_unpacked_size(fit, path, monkeypatch):
     monkeypatch.setattr(limits, "SAVED_BYTES", 100)
     with pytest.raises(DataError, match="baselines=False"):
         fit.save(path)
+
+
+def test_the_size_limit_counts_the_zeros_that_were_left_out(path, monkeypatch):
+    zeros = npy(np.zeros((10_000, 1), "<i4"))
+    rewrite(path, lambda _, members: members.update({"means/0/present.npy": zeros}))
+    monkeypatch.setattr(limits, "SAVED_BYTES", 1_000_000)
+    with pytest.raises(DataError, match="the limit is 1,000,000"):
+        bvcr.load(path)
