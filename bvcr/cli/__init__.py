@@ -8,13 +8,16 @@ from bvcr.cli import console
 from bvcr.cli.parser import make_parser
 from bvcr.cli.signals import Terminated, unwinding_on_signals
 from bvcr.errors import DataError, ModelError
+from bvcr.runtime.process import tune_for_one_command
 
 BAD_INPUT = 2
 SIGNALLED = 128  # plus the signal's number, as shells report it
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """Run one command, and return its exit status."""
+    """Run one command, and return its exit status. Without `argv`, the process is taken to be the command's own."""
+    if argv is None:
+        tune_for_one_command()
     console.tolerate_any_encoding()
     try:
         arguments = make_parser().parse_args(argv)
