@@ -80,7 +80,7 @@ def walk(
         for row in range(first, last):
             at, stop = rows.ends[row, time - 1] if time else rows.start[row], rows.ends[row, time]
             if at < stop and row != prepared:
-                _prepare(hazards, rows, row, predictor)
+                prepare(hazards, rows, row, predictor)
                 prepared, origin = row, origin if count else hazards.time[at]
             while at < stop:
                 run = runs.of_step[at]
@@ -89,7 +89,7 @@ def walk(
                     at, end, count, level = _take_blocks(
                         runs, blocks, predictor, run, at, end, level, coarseness**4, origin, path, count
                     )
-                _take_steps(hazards, predictor, at, end - at, origin, path, count)
+                take_steps(hazards, predictor, at, end - at, origin, path, count)
                 at, count = end, count + end - at
             path.marks[time, row - first] = count
         for column in range(len(path.sums)):
@@ -99,7 +99,7 @@ def walk(
 
 
 @step
-def _prepare(hazards: Hazards, rows: Rows, row: int, predictor: Predictor) -> None:
+def prepare(hazards: Hazards, rows: Rows, row: int, predictor: Predictor) -> None:
     count = 0
     for cause in range(len(predictor.level)):
         products = splat(0.0, LANES)
@@ -269,7 +269,7 @@ def _hazard_before(blocks: Blocks, block: int, cause: int, path: Trajectory, k: 
 
 
 @step
-def _take_steps(
+def take_steps(
     hazards: Hazards,
     predictor: Predictor,
     start: int,

@@ -99,13 +99,18 @@ def first_line(entries: Entries, block: int, cause: int) -> int:
 
 
 @step
+def bend_at(h: float) -> float:
+    """The derivative of log((1 − e⁻ʰ)/h)."""
+    series = h * (1 / 12 - h * h * (1 / 720 - h * h * (1 / 30_240))) - 1 / 2
+    return series if h < SMALL else 1 / math.expm1(h) - 1 / h
+
+
+@step
 def _step_slopes(
     path: Trajectory, k: int, own: int, time: float, running: Running, slopes: np.ndarray, at: int
 ) -> None:
     """A larger hazard adds to its own cause's gain, bends (1 − e⁻ʰ)/h, and thins all later gains."""
-    h = path.whole[k]
-    series = h * (1 / 12 - h * h * (1 / 720 - h * h * (1 / 30_240))) - 1 / 2
-    bend = series if h < SMALL else 1 / math.expm1(h) - 1 / h
+    bend = bend_at(path.whole[k])
     for lane in range(0, slopes.shape[1], LANES):
         short_loop()
         unit = load(running.unit, (own, lane), LANES)
