@@ -80,7 +80,8 @@ def test_binned_errors_of_the_effects_are_close(most_bins, tolerance, monkeypatc
     model, table = replace(MODEL, strata="site"), frail_table(3, 3_000, 600, tied=False, strata=8)
     exact = model.fit(table).frailties()["se"]
     monkeypatch.setattr(curvature, "EXACT_DIAGONAL", 0)
-    monkeypatch.setattr(curvature, "MOST_BINS", most_bins)
+    for module in (bins, curvature):
+        monkeypatch.setattr(module, "MOST_BINS", most_bins)
     np.testing.assert_allclose(model.fit(table).frailties()["se"], exact, rtol=tolerance)
 
 
