@@ -73,7 +73,7 @@ class _Tabulation:
             )
             for values in ([] if groups is None else groups.iter_rows())
         ]
-        self._group = stratum_codes(frame, groups).to_numpy().astype(np.int64)
+        self._group = stratum_codes(frame, groups).to_numpy().astype(np.uint8)
         self._weight = frame["weight"].to_numpy() if model.weights else None
         self._size, self._total = (each[0] for each in self._tally(np.zeros(frame.height, dtype=np.int64), 1))
         counts = np.bincount(frame["code"].to_numpy() - CENSORED, minlength=len(self._outcomes.causes) + 1)
@@ -122,7 +122,7 @@ class _Tabulation:
     def _tally(self, codes: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
         """The rows and their weights: (count, 1 + groups) each, with all rows first."""
         groups = max(len(self.headings), 1)
-        cells = codes.astype(np.int64) * groups + self._group if groups > 1 else codes
+        cells = codes.astype(np.min_scalar_type(count * groups)) * groups + self._group
         rows = np.bincount(cells, minlength=count * groups)
         weights = rows if self._weight is None else np.bincount(cells, self._weight, count * groups)
         first, second = (
@@ -171,7 +171,8 @@ def _is_indicator(column: pl.Series) -> bool:
 def _quartiles(values: np.ndarray, weights: np.ndarray | None) -> np.ndarray:
     """The inverse of the distribution function, and where that is flat the middle; so weights act as copies."""
     if weights is None:
-        return np.quantile(values, QUARTILES, method="averaged_inverted_cdf")
+        places, ordered = QUARTILES * len(values), np.sort(values)  # which is faster than `np.quantile`
+        return np.mean([ordered[np.ceil(places).astype(int) - 1], ordered[places.astype(int)]], axis=0)
     order = np.argsort(values)
     shares = np.cumsum(weights[order]) / weights.sum()
     sides = (np.searchsorted(shares, QUARTILES + slack) for slack in (-1e-12, 1e-12))

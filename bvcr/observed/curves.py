@@ -1,7 +1,7 @@
 """`bvcr.incidence`: each group's observed cumulative incidence."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 import polars as pl
@@ -52,8 +52,8 @@ def curves_table(
         warn(duration_warnings(as_points(times, "times"), rows.in_days))
         refuse_large(len(asked) * len(rows.members()) * len(causes), len(COLUMNS) + len(rows.labels))
     by_cause: list[list[pl.DataFrame]] = [[] for _ in causes]
-    for index, members in enumerate(rows.members()):
-        group = _Group(rows, members, asked, level, min_cell)
+    for index, (members, observed) in enumerate(zip(rows.members(), rows.observed, strict=True)):
+        group = _Group(rows, members, observed, asked, level, min_cell)
         for tables, cause in zip(by_cause, causes, strict=True):
             tables.append(
                 group.table(outcomes.causes.index(cause)).with_columns(group=pl.lit(index, pl.UInt32))
@@ -71,11 +71,17 @@ def curves_table(
 
 class _Group:
     def __init__(
-        self, rows: GroupedRows, members: slice, asked: np.ndarray | None, level: float, min_cell: int | None
+        self,
+        rows: GroupedRows,
+        members: slice,
+        observed: AalenJohansen,
+        asked: np.ndarray | None,
+        level: float,
+        min_cell: int | None,
     ) -> None:
         model, rounding = rows.survey.columns.model, rows.coding.rounding
-        self._rows = histories = Histories(*(each[members] for each in rows.histories))
-        self._observed = observed = AalenJohansen(histories)
+        self._rows = histories = observed.rows
+        self._observed = observed
         self._unit, self._level, self._min_cell = (
             None if rows.unit is None else rows.unit[members],
             level,
@@ -87,9 +93,7 @@ class _Group:
         self._steps = np.searchsorted(observed.times, reach, side="right")
         early = 2 * self._times - reach
         self._followed = (early <= histories.time.max()) | (observed.survival[self._steps] == 0)
-        self._rows_at_risk, weight, squares = (
-            _at_risk(histories, early, histories.weight**power) for power in range(3)
-        )
+        self._rows_at_risk, weight, squares = _at_risk(histories, early)
         self._at_risk = pl.Series(weight if model.weights else weight.astype(np.int64))
         # The number of equally weighted rows that would say as much.
         self._size = (
@@ -122,11 +126,10 @@ class _Group:
         )
 
 
-def _at_risk(rows: Histories, times: np.ndarray, weight: np.ndarray) -> np.ndarray:
-    """Those who enter at 0 count at time 0."""
+def _at_risk(rows: Histories, times: np.ndarray) -> Iterator[np.ndarray]:
+    """The rows, their weights and their squared weights. Those who enter at 0 count at time 0."""
     entry = np.where(rows.entry == 0, -np.inf, rows.entry)
-    leaving, entering = (
-        np.bincount(np.searchsorted(times, each, side="right"), weight, len(times) + 1)
-        for each in (rows.time, entry)
-    )
-    return np.cumsum((leaving - entering)[::-1])[::-1][1:].clip(min=0)
+    places = [np.searchsorted(times, each, side="right") for each in (rows.time, entry)]
+    for power in range(3):
+        leaving, entering = (np.bincount(each, rows.weight**power, len(times) + 1) for each in places)
+        yield np.cumsum((leaving - entering)[::-1])[::-1][1:].clip(min=0)

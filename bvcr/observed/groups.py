@@ -17,10 +17,11 @@ from bvcr.model import Model
 from bvcr.model.arguments import as_tuple, column_name
 from bvcr.model.model import for_follow_up, strata_columns
 from bvcr.model.types import Data
-from bvcr.prediction.observed import Histories
+from bvcr.prediction.observed import AalenJohansen, Histories
 from bvcr.prediction.validation import until_first_events
 from bvcr.reading import collect, roles, scan
 from bvcr.reading.roles import Role, Wanted
+from bvcr.runtime.lazy import lazy
 
 By = str | Sequence[str] | None
 
@@ -47,6 +48,11 @@ class GroupedRows:
 
     def members(self) -> list[slice]:
         return list(map(slice, self.bounds[:-1], self.bounds[1:]))
+
+    @lazy
+    def observed(self) -> list[AalenJohansen]:
+        """Of each group."""
+        return [AalenJohansen(Histories(*(each[own] for each in self.histories))) for own in self.members()]
 
 
 def read_groups(model: Model, data: Data, by: By) -> GroupedRows:

@@ -8,6 +8,8 @@ from itertools import combinations_with_replacement
 
 import numpy as np
 
+from bvcr.cohort.coding import CENSORED
+from bvcr.kernels.hashing import number_distinct, scramble
 from bvcr.prediction.observed import AalenJohansen
 
 
@@ -28,21 +30,45 @@ def curve(
         0.0, np.cumsum(gains / observed.at_risk + incidence[1:] * thinning * observed.hazard)
     )
 
-    entering = np.array([-shared_a[observed.low], -shared_b[observed.low], np.ones(len(rows.time))])
-    leaving = np.array([shared_a[observed.high], shared_b[observed.high], -np.ones(len(rows.time))])
-    leaving[0, events] += incidence[step + 1] * thinning[step] + is_own * observed.share[step]
-    leaving[1, events] -= thinning[step]
-    changes = np.hstack([entering, leaving]) * np.tile(np.sqrt(rows.weight) if counted else rows.weight, 2)
-    owner = np.tile(np.arange(len(rows.time)) if unit is None else unit, 2)
-    when = np.append(observed.low, observed.high)
-    order = np.lexsort((when, owner))
-    changes, owner, when = changes[:, order], owner[order], when[order]
-    after = np.cumsum(changes, axis=1)
-    after -= (after - changes)[:, np.searchsorted(owner, owner)]
-    before = after - changes
+    low, high, causes = observed.low, observed.high, rows.cause
+    scale = np.sqrt(rows.weight) if counted else rows.weight
+    if unit is None:  # rows that are at risk at the same times and end alike have the same pull
+        keys = 3 * (low * (steps + 1) + high) + (causes != CENSORED) + (causes == cause)
+        first, alike = number_distinct(scramble(keys.astype(np.uint64)))
+        low, high, causes, scale = (
+            low[first],
+            high[first],
+            causes[first],
+            np.sqrt(np.bincount(alike, scale**2)),
+        )
+    ended = np.flatnonzero(causes != CENSORED)
+    last = high[ended] - 1
+    entering = np.array([-shared_a[low], -shared_b[low], np.ones(len(low))])
+    leaving = np.array([shared_a[high], shared_b[high], -np.ones(len(low))])
+    leaving[0, ended] += (
+        incidence[last + 1] * thinning[last] + (causes[ended] == cause) * observed.share[last]
+    )
+    leaving[1, ended] -= thinning[last]
+    changes, when = np.hstack([entering, leaving]) * np.tile(scale, 2), np.append(low, high)
+    if unit is None:
+        before = np.hstack([np.zeros_like(entering), changes[:, : len(low)]])
+        after = before + changes
+    else:
+        before, after, when = _by_unit(changes, when, np.tile(unit, 2))
 
     factors, variance = (1.0, incidence, shared_a + shared_b * incidence), np.zeros(steps + 1)
     for i, j in combinations_with_replacement(range(3), 2):
         products = np.cumsum(np.bincount(when, after[i] * after[j] - before[i] * before[j], steps + 1))
         variance += (1 + (i != j)) * factors[i] * factors[j] * products
     return incidence.clip(max=1), np.sqrt(variance.clip(min=0)) * (incidence > 0)
+
+
+def _by_unit(
+    changes: np.ndarray, when: np.ndarray, owner: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Each unit's α, β and m before and after each of its changes, and when that is."""
+    order = np.lexsort((when, owner))
+    changes, owner = changes[:, order], owner[order]
+    after = np.cumsum(changes, axis=1)
+    after -= (after - changes)[:, np.searchsorted(owner, owner)]
+    return after - changes, after, when[order]
