@@ -8,6 +8,9 @@ from itertools import islice
 from bvcr.results.text import printable
 
 MOST_ROWS = 400
+LONG_CELL = (
+    30  # characters; a longer cell of numbers, such as three dates, may wrap, or it would crush the labels
+)
 POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 
 
@@ -58,7 +61,9 @@ def table(
     """The first `labels` columns are words, the others numbers. `call` gives the rows that a long table omits."""
 
     def line(cell: str, values: Sequence[object]) -> Html:
-        return tag("tr", *(tag(cell, each, kind="n" * (at >= labels)) for at, each in enumerate(values)))
+        return tag(
+            "tr", *(tag(cell, each, kind=_kind(each) * (at >= labels)) for at, each in enumerate(values))
+        )
 
     rows = iter(rows)
     lines = [line("td", row) for row in islice(rows, MOST_ROWS)]
@@ -66,3 +71,7 @@ def table(
         caption += f" (the first {MOST_ROWS} rows; {call} has all)"
     whole = tag("table", tag("caption", caption), tag("thead", line("th", head)), tag("tbody", *lines))
     return tag("div", whole, kind="table") if lines else Html()
+
+
+def _kind(numbers: object) -> str:
+    return "n long" if len(str(numbers)) > LONG_CELL else "n"

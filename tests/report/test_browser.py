@@ -8,6 +8,7 @@ from playwright.sync_api import sync_playwright
 from survival import datasets
 
 import bvcr
+from bvcr.cli import main
 from tests.helpers.results import quiet_fit
 
 CHROMIUM = shutil.which("chromium") or shutil.which("chromium-browser")
@@ -19,6 +20,11 @@ OVERFLOWING = """() => [...document.querySelectorAll("body, body *")]
     .filter(each => each.getBoundingClientRect().right > innerWidth + 1
         || each.scrollWidth > each.clientWidth + 1 && each.clientWidth)
     .map(each => each.tagName + " " + each.textContent.slice(0, 60))"""
+LINES_OF_LABELS = """() => [...document.querySelectorAll("dt")].map(each => {
+    const text = document.createRange();
+    text.selectNodeContents(each);
+    return text.getClientRects().length;
+})"""
 # The texts of a figure that reach beyond its edge.
 CUT_OFF = """() => {
     const frame = document.documentElement.getBoundingClientRect();
@@ -76,4 +82,18 @@ def test_figures_hold_their_text(browser, report):
     for source in page.evaluate("[...document.images].map(each => each.src)"):
         page.goto(source)
         assert page.evaluate(CUT_OFF) == []
+    page.close()
+
+
+def test_the_facilities_labels_keep_to_one_line(browser, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    data = bvcr.simulate.readmission(6_000).with_columns(site=pl.int_range(pl.len()) % 60)
+    data.write_parquet("data.parquet")
+    model = bvcr.Model(time="days", event="outcome", censored="none", fixed=["age"], strata="site")
+    quiet_fit(model, data).save("fit.bvcr")
+    assert main(["profile", "fit.bvcr", "data.parquet", "--null", "empirical", "--report", "sites.html"]) == 0
+    page = browser.new_page(viewport={"width": 1280, "height": 900})
+    page.goto((tmp_path / "sites.html").as_uri())
+    assert "Ordinary groups differ by" in page.locator("dt").all_inner_texts()
+    assert set(page.evaluate(LINES_OF_LABELS)) == {1}
     page.close()
