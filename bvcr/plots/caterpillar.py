@@ -40,6 +40,8 @@ def caterpillar(subject: Subject, ax: Any, options: CaterpillarOptions) -> Any:
         label = f"{name} the mean ({chosen.sum():,})"
         keys += ax.plot(at + 1, scale(estimate[at]), "oD"[index], markersize=size, label=label, **look)
     ax.axhline(scale(0.0), **GUIDE)
+    if not (upper > lower).any():  # with no variance, rounding error would set the scale
+        ax.set_ylim(scale(np.array([-1.0, 1.0])))
     if table.is_empty():
         say_empty(ax)
     elif table.height <= MOST_NAMED:

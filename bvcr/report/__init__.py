@@ -19,7 +19,7 @@ def write_report(
     by: str | None = None,
     threads: int | None = None,
 ) -> None:
-    from bvcr.report.page import page  # which imports matplotlib
+    from bvcr.report.page import page  # which imports the kernels of prediction
 
     with replacing(path) as draft:
         draft.write_text(page(fitted, min_cell, data, by, threads), encoding="utf-8")

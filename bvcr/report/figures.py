@@ -1,7 +1,6 @@
 """Choose the report's figures, and draw them as images inside the page, without pyplot."""
 
 import base64
-import io
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
@@ -10,23 +9,25 @@ from typing import Any
 
 import numpy as np
 import polars as pl
-from matplotlib.figure import Figure
-from matplotlib.layout_engine import ConstrainedLayoutEngine
 
 from bvcr.errors import counted
 from bvcr.estimation.record import CauseRecord, FitRecord
 from bvcr.model.types import Label
+from bvcr.observed.groups import GroupedRows
 from bvcr.plots import plot
 from bvcr.plots.effects import shared_limits
 from bvcr.plots.forest import forest_lines, forest_size
 from bvcr.plots.grid import Subject, extents
+from bvcr.plots.observed import draw_incidence, incidence_size
 from bvcr.report.markup import Html, tag
-from bvcr.report.style import report_style
+from bvcr.report.svg import as_svg
 from bvcr.results import naming
 from bvcr.results.evidence import Evidence
+from bvcr.results.findings import LEVEL
 from bvcr.results.masking import MaskedFit
 
 MOST_FIGURES = 24  # of each of the functions here
+MOST_CAUSES = 6  # whose observed incidence is drawn
 MOST_FOREST_TERMS = 45  # as many as print on one page
 SIZE = (5.4, 3.9)
 CAPTIONS = {
@@ -46,6 +47,22 @@ class FigureSpec:
     kind: str
     rank: int = 0  # the lowest are drawn, if not all can be
     size: tuple[float, float] = SIZE
+
+
+def incidence_figures(rows: GroupedRows, causes: list[Label], min_cell: int | None) -> Iterator[Html]:
+    figures = [
+        figure(
+            partial(draw_incidence, rows, cause, LEVEL, min_cell, None),
+            incidence_size(len(rows.members())),
+            naming.of_cause(rows.survey.columns.model, cause),
+            "Aalen–Johansen estimates, with no adjustment.",
+        )
+        for cause in causes[:MOST_CAUSES]
+    ]
+    if figures:
+        yield tag("div", *figures, kind="figures")
+    if len(causes) > MOST_CAUSES:
+        yield tag("p", "bvcr.plots.incidence() draws the other causes.", kind="note")
 
 
 def surface_figures(fitted: FitRecord, tests: pl.DataFrame) -> Iterator[Html]:
@@ -132,13 +149,6 @@ def _figure(fitted: FitRecord, spec: FigureSpec, **options: object) -> Html:
 
 def figure(draw: Callable[[Any], object], size: tuple[float, float], about: str, caption: str) -> Html:
     """What `draw` puts on the axes that it is given."""
-    image = io.BytesIO()
-    with report_style():
-        canvas = Figure(size, layout=(layout := ConstrainedLayoutEngine()))
-        draw(canvas.add_subplot())
-        layout.execute(canvas)
-        canvas.set_layout_engine(None)  # or saving would draw everything twice
-        canvas.savefig(image, format="svg", metadata={"Date": None})
-    source = f"data:image/svg+xml;base64,{base64.b64encode(image.getvalue()).decode()}"
+    source = f"data:image/svg+xml;base64,{base64.b64encode(as_svg(draw, size).encode()).decode()}"
     picture = tag("img", src=source, alt=f"{about}: {caption}")
     return tag("figure", picture, tag("figcaption", caption))

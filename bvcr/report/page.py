@@ -13,7 +13,7 @@ from bvcr.model.file import to_toml
 from bvcr.model.model import is_subdistribution
 from bvcr.model.types import Data, Label
 from bvcr.reading.remembered import given_options
-from bvcr.report import figures, sections
+from bvcr.report import sections
 from bvcr.report.absolute import AbsoluteRisks
 from bvcr.report.markup import Html, bullets, document, facts, section, tag
 from bvcr.report.methods import methods
@@ -46,10 +46,15 @@ def page(
         pending = aside.submit(AbsoluteRisks, fitted, rows, threads) if rows and open_causes else None
         if pending and threads == 1:
             wait([pending])
+        from bvcr.report import figures  # only now, since matplotlib takes long to import
+
         studied = section("Who was studied", *_studied(fitted, masked, rows))
-        observed = section("Observed incidence", *(rows.incidence(open_causes) if rows else ()))
+        curves = figures.incidence_figures(rows.grouped(), open_causes, min_cell) if rows else ()
+        observed = section("Observed incidence", *curves)
         surfaces = section("Effects that change", *figures.surface_figures(fitted, tests))
-        effects = section("All effects", *_effects(fitted, min_cell))
+        effects = section(
+            "All effects", *_ratios(fitted, min_cell), *figures.effect_figures(fitted, min_cell)
+        )
         risks = pending.result() if pending else None
     notes += risks.notes if risks else []
     return document(
@@ -61,7 +66,7 @@ def page(
         surfaces,
         effects,
         section("Model", facts(model_facts(fitted, masked))),
-        section("Diagnostics", *_diagnostics(fitted, masked, tests)),
+        section("Diagnostics", *_diagnostics(fitted, masked, tests), *figures.tuning_figures(fitted, masked)),
         section(
             "Methods", tag("p", methods(fitted, bool(observed), risks is not None and not risks.refusal))
         ),
@@ -109,7 +114,7 @@ def _found(
     )
 
 
-def _effects(fitted: FitRecord, min_cell: int | None) -> Iterator[Html]:
+def _ratios(fitted: FitRecord, min_cell: int | None) -> Iterator[Html]:
     if fitted.design.terms:
         caption = f"{text.ratio_name(fitted.model).capitalize()}s"
         yield from sections.wide_table(caption, ratio_table(fitted, LEVEL, min_cell), 4, "fit.table()")
@@ -119,7 +124,6 @@ def _effects(fitted: FitRecord, min_cell: int | None) -> Iterator[Html]:
                 f"A mean is weighted by information. {CHANGING} marks an effect that the tests find to change."
             )
         yield tag("p", " ".join(legend), kind="note")
-    yield from figures.effect_figures(fitted, min_cell)
 
 
 def _diagnostics(fitted: FitRecord, masked: MaskedFit, tests: pl.DataFrame) -> Iterator[Html]:
@@ -129,7 +133,6 @@ def _diagnostics(fitted: FitRecord, masked: MaskedFit, tests: pl.DataFrame) -> I
         yield tag("p", WEIGHTED_LEGEND, kind="note")
     yield sections.penalties_table(fitted)
     yield sections.coefficients_table(fitted, tables.coefficients(fitted, LEVEL))
-    yield from figures.tuning_figures(fitted, masked)
 
 
 def _repeating(fitted: FitRecord, min_cell: int | None, by: str | None) -> Iterator[Html]:

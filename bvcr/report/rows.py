@@ -1,7 +1,6 @@
-"""The fitted rows, read once for the whole report; with their cohort table and observed incidence."""
+"""The fitted rows, read once for the whole report; with their cohort table."""
 
 from collections.abc import Iterator
-from functools import partial
 
 from bvcr.cohort.clean import Columns, usable
 from bvcr.cohort.coding import make_coding
@@ -9,19 +8,13 @@ from bvcr.cohort.survey import take_survey
 from bvcr.errors import DataError
 from bvcr.estimation.record import FitRecord
 from bvcr.model.smoothing import fold_column
-from bvcr.model.types import Data, Label
+from bvcr.model.types import Data
 from bvcr.observed.cohort_table import MOST_GROUPS, cohort_table
-from bvcr.observed.groups import UsableRows, follow_up_columns, group_rows
-from bvcr.plots.observed import draw_incidence, incidence_size
+from bvcr.observed.groups import GroupedRows, UsableRows, follow_up_columns, group_rows
 from bvcr.prediction.new_rows import read_rows
 from bvcr.report.exposure import DEFAULT_GROUPS, default_column, report_column
-from bvcr.report.figures import figure
-from bvcr.report.markup import Html, tag
+from bvcr.report.markup import Html
 from bvcr.report.sections import wide_table
-from bvcr.results import naming
-from bvcr.results.findings import LEVEL
-
-MOST_CAUSES = 6  # whose observed incidence is drawn
 
 
 class FittedRows:
@@ -51,19 +44,5 @@ class FittedRows:
         weighted = "; all but the counts are weighted" * bool(self._model.weights)
         yield from wide_table(f"The cohort: counts (%), and medians{weighted}", found, 3, "bvcr.describe()")
 
-    def incidence(self, causes: list[Label]) -> Iterator[Html]:
-        rows = group_rows(self._rows, self.by)
-        caption = "Aalen–Johansen estimates, with no adjustment."
-        figures = [
-            figure(
-                partial(draw_incidence, rows, cause, LEVEL, self._min_cell, None),
-                incidence_size(len(rows.members())),
-                naming.of_cause(self._model, cause),
-                caption,
-            )
-            for cause in causes[:MOST_CAUSES]
-        ]
-        if figures:
-            yield tag("div", *figures, kind="figures")
-        if len(causes) > MOST_CAUSES:
-            yield tag("p", "bvcr.plots.incidence() draws the other causes.", kind="note")
+    def grouped(self) -> GroupedRows:
+        return group_rows(self._rows, self.by)

@@ -11,7 +11,8 @@ import matplotlib
 import matplotlib.style
 
 # The browser sets the text, so any script shows; the salt makes the same fit give the same file.
-SETTINGS = {"svg.fonttype": "none", "svg.hashsalt": "bvcr"}
+# A title at a given height need not measure the axes to find its place.
+SETTINGS = {"svg.fonttype": "none", "svg.hashsalt": "bvcr", "axes.titley": 1.0}
 _IGNORE_MISSING_GLYPHS = ("ignore", re.compile(r"Glyph \d+ .*missing from"), UserWarning, None, 0)
 _drawing = threading.RLock()
 
