@@ -59,7 +59,7 @@ def _fix_labels(ax: Any, renderer: RendererSVG) -> np.ndarray:
         anchor, shift = [0.5, 0.5], [0.0, 0.0]
         anchor[across] = side
         shift[across] = axis.label.get_position()[across] - ax.bbox.get_points()[side, across]
-        axis.set_label_coords(*anchor, offset_copy(ax.transAxes, None, *shift, units="dots"))
+        axis.set_label_coords(*anchor, offset_copy(ax.transAxes, None, shift[0], shift[1], "dots"))
     return _overhang(ax, boxes)
 
 

@@ -309,3 +309,11 @@ def test_limits_give_two_maps_the_same_colours(fit):
 def test_crude_hazards_have_only_as_many_points_as_the_events_bear(stays, rows, fewest, most):
     ax = plots.hazards(bvcr.Model(**OUTCOME), stays.head(rows), "sex", cause="readmission", ax=blank())
     assert all(fewest <= len(points) <= most for points in curves(ax).values())
+
+
+@pytest.mark.parametrize("dpi", [72, 100])
+def test_frailties_without_variance_lie_in_the_middle(dpi):
+    data = bvcr.simulate.readmission(2_000).with_columns(site=pl.int_range(pl.len()) % 5)
+    model = bvcr.Model(time="days", event="outcome", censored="none", frailty=bvcr.Frailty("site", 0.0))
+    ax = model.fit(data).plot(kind="caterpillar", scale="hazard_ratio", ax=Figure(dpi=dpi).add_subplot())
+    assert ax.get_ylim()[0] < 0.5 and ax.get_ylim()[1] > 2
