@@ -11,12 +11,13 @@ import polars as pl
 from bvcr.cohort.clean import refuse_rows
 from bvcr.cohort.coding import Coding, stratum_codes
 from bvcr.cohort.grouping import label_hashes, positions
+from bvcr.runtime.lazy import lazy
 from bvcr.runtime.threads import Mapper
 
 
 @dataclass(frozen=True)
 class Cohort:
-    """Whole strata. Every array has one value a row, in sorted order."""
+    """Every array has one value a row, in sorted order."""
 
     order: np.ndarray  # the row's position in the table that was sorted
     stratum: np.ndarray  # uint32 codes
@@ -33,6 +34,11 @@ class Cohort:
 
     def __len__(self) -> int:
         return len(self.order)
+
+    @lazy
+    def bounds(self) -> np.ndarray:
+        """The s-th of its strata has the rows bounds[s] <= r < bounds[s + 1]."""
+        return np.concatenate([[0], np.flatnonzero(self.stratum[1:] != self.stratum[:-1]) + 1, [len(self)]])
 
     def weights(self, rows: np.ndarray | slice) -> np.ndarray:
         return np.ones(self.cause[rows].shape) if self.weight is None else self.weight[rows]

@@ -27,6 +27,7 @@ from bvcr.runtime.threads import Mapper
 
 COUNT = "count"
 DIGEST_ROWS = 131_072
+SAMPLE_ROWS = 2_000
 
 
 @dataclass(frozen=True)
@@ -208,9 +209,32 @@ def _tallies(frame: pl.DataFrame, columns: Columns, run: Mapper) -> dict[str, pl
 
 
 def _count(keys: pl.DataFrame, weight: pl.Series | None = None) -> pl.DataFrame:
+    if weight is None and (found := _count_by_sorting(keys)) is not None:
+        return found
     distinct, index = factorize(keys)
     counts = np.bincount(index, None if weight is None else weight.to_numpy())
     return distinct.hstack([pl.Series(COUNT, counts, pl.Int64 if weight is None else pl.Float64)])
+
+
+def _count_by_sorting(keys: pl.DataFrame) -> pl.DataFrame | None:
+    """For a last column of floats that seldom repeat, such as untied times, whose hash table would miss the cache."""
+    *leading, last = keys
+    if last.dtype != pl.Float64 or len(last) < 20 * SAMPLE_ROWS:
+        return None
+    sample = keys.gather_every(len(last) // SAMPLE_ROWS)
+    if sample[last.name].n_unique() < 0.95 * sample.height or len(leading) > 1:
+        return None
+    values, parts = last.to_numpy(), []
+    groups, index = factorize(keys[:, :-1]) if leading else (None, None)
+    if groups is not None and groups.height > limits.CAUSES + 1:
+        return None
+    for position in range(1 if groups is None else groups.height):
+        distinct, counts = np.unique(
+            values if index is None else values[index == position], return_counts=True
+        )
+        own = [] if groups is None else groups[np.full(len(distinct), position)].get_columns()
+        parts.append(pl.DataFrame([*own, pl.Series(last.name, distinct), pl.Series(COUNT, counts, pl.Int64)]))
+    return pl.concat(parts, rechunk=True)
 
 
 def _merge(first: pl.DataFrame, second: pl.DataFrame) -> pl.DataFrame:

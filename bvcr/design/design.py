@@ -78,6 +78,11 @@ class Design:
         return tuple((replace(term, time_basis=None), bool(term.time_basis)) for term in self.terms)
 
     @cached_property
+    def constant_encoding(self) -> tuple[Term, ...]:
+        """Equal for designs that encode w alike."""
+        return tuple(term for term in self.terms if not term.time_basis)
+
+    @cached_property
     def dense_slots(self) -> int:
         return padded(sum(term.dense for term in self.terms))
 

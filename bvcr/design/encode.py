@@ -14,30 +14,44 @@ from bvcr.design.terms import Term
 from bvcr.errors import DataError
 from bvcr.kernels.covariates import BITS, Covariates, Sparse
 from bvcr.kernels.padding import padded
-from bvcr.kernels.placing import append_entries, count_entries, place_rows
+from bvcr.kernels.placing import Entries, append_entries, count_entries, place_rows
 from bvcr.reading.roles import Role, Wanted
 from bvcr.runtime.threads import Mapper
 
 CHUNK_ROWS = 65_536
 
 Arrays = dict[str, np.ndarray]  # by key: numbers, level codes and the modifiers' positions
-Triplets = tuple[np.ndarray, np.ndarray, np.ndarray]  # distinct rows, and for each a slot and its value
 
 
 def encode(
-    design: Design, frame: pl.DataFrame, order: np.ndarray | None = None, run: Mapper = map
+    design: Design,
+    frame: pl.DataFrame,
+    order: np.ndarray | None = None,
+    run: Mapper = map,
+    constants: Covariates | None = None,
 ) -> Covariates:
     """Encode complete rows, so that row i of the result is row order[i] of the table.
 
     Chunks are read in the table's own order and then put in place, which costs one cache miss a row
     and not one a value. A modifier beyond its bounds is taken at the bound: check new data first.
+    `constants` are these rows under a design with the same `constant_encoding`; then only the exposures are new.
     """
     rows = frame.height
     place = np.arange(rows)
     if order is not None:
         place[order] = place.copy()
-    columns = read_arrays(design, design.terms, frame, run)
+    varying: list[Term] = [term for term in design.terms if term.time_basis]
+    columns = read_arrays(design, varying if constants else design.terms, frame, run)
     chunks = [slice(start, min(start + CHUNK_ROWS, rows)) for start in range(0, rows, CHUNK_ROWS)]
+
+    def gather_sparse(terms: list[Term]) -> Sparse:
+        entries = run(
+            lambda chunk: list(_entries(design, terms, columns, chunk, place[chunk])), chunks if terms else []
+        )
+        return _compress(list(entries), rows, run)
+
+    if constants:
+        return constants._replace(exposures=gather_sparse(varying))
     dense_terms = [term for term in design.terms_by_slot if term.dense]
     flag_terms = list(takewhile(lambda term: _is_binary(term, columns), design.flag_terms))
     dense = np.empty((rows, design.dense_slots))
@@ -56,16 +70,12 @@ def encode(
         place_rows(numbers, place[chunk], dense)
         place_rows(bits, place[chunk], flags)
 
-    def gather_sparse(terms: list[Term]) -> Sparse:
-        entries = run(lambda chunk: list(_entries(design, terms, columns, chunk, place[chunk])), chunks)
-        return _compress(list(entries), rows, run)
-
     list(run(fill_fixed_widths, chunks))
     stored = {term.name for term in dense_terms + flag_terms}
     sparse = gather_sparse(
         [term for term in design.terms_by_slot if term.name not in stored and not term.time_basis]
     )
-    return Covariates(dense, flags, sparse, gather_sparse([term for term in design.terms if term.time_basis]))
+    return Covariates(dense, flags, sparse, gather_sparse(varying))
 
 
 def read_arrays(design: Design, terms: Sequence[Term], frame: pl.DataFrame, run: Mapper) -> Arrays:
@@ -108,7 +118,13 @@ def _read_values(column: pl.Series, levels: tuple[object, ...] | None) -> np.nda
 
 def _is_binary(term: Term, columns: Arrays) -> bool:
     values = columns[str(term.key)]
-    return term.level is not None or bool(((values == 0) | (values == 1)).all())
+    if term.level is not None or values.dtype == bool:
+        return True
+    return bool(
+        values.view(np.uint8).max(initial=0) <= 1
+        if values.itemsize == 1
+        else ((values == 0) | (values == 1)).all()
+    )
 
 
 def _values(term: Term, columns: Arrays, chunk: slice) -> np.ndarray:
@@ -120,33 +136,28 @@ def _values(term: Term, columns: Arrays, chunk: slice) -> np.ndarray:
 
 def _entries(
     design: Design, terms: list[Term], columns: Arrays, chunk: slice, place: np.ndarray
-) -> Iterator[Triplets]:
+) -> Iterator[Entries]:
     """The terms' values that are not zero, in ascending order of slot. One column's levels come together."""
     for _, (term, *_) in groupby(terms, key=lambda term: (type(term), term.column, term.key)):
         values = _values(term, columns, chunk)
         at = np.flatnonzero(values != 0)
-        rows, values, slots = (
-            place[at],
-            values[at].astype(float),
-            np.full(len(at), design.first_slot[term.name]),
-        )
+        values, least = values[at].astype(float)[None], design.first_slot[term.name]
+        first = np.full(len(at), least)
         if term.level is not None:
-            slots, values = slots + (values - 1) * term.shape[0], np.ones(len(at))
-        if not term.modifier or not term.modifier_basis:
-            yield rows, slots.astype(np.uint16), values
-            continue
-        first, basis = term.modifier_basis.local(columns[Wanted(term.modifier, Role.AXIS).key][chunk][at])
-        for shift, factor in enumerate(basis, start=-term.omitted):
-            kept = first + shift >= 0 if shift < 0 else slice(None)
-            yield rows[kept], (slots + first + shift)[kept].astype(np.uint16), (values * factor)[kept]
+            first, values = first + (values[0].astype(int) - 1) * term.shape[0], np.ones(values.shape)
+        if term.modifier and term.modifier_basis:
+            shift, basis = term.modifier_basis.local(columns[Wanted(term.modifier, Role.AXIS).key][chunk][at])
+            first, values = first + shift - term.omitted, values * basis
+        yield Entries(place[at], first, values, least)
 
 
-def _compress(chunks: list[list[Triplets]], rows: int, run: Mapper) -> Sparse:
+def _compress(chunks: list[list[Entries]], rows: int, run: Mapper) -> Sparse:
     """No two chunks share a row, so threads may write them side by side."""
     starts = np.zeros(rows + 2, dtype=np.uint64)
-    list(run(lambda chunk: [count_entries(entries[0], starts[2:]) for entries in chunk], chunks))
-    np.cumsum(starts, out=starts)
+    list(run(lambda chunk: [count_entries(entries, starts[2:]) for entries in chunk], chunks))
+    if chunks:
+        np.cumsum(starts, out=starts)
     # Each row's start stands one place late, where `append_entries` advances it to the start of the next row.
     result = Sparse(starts[:-1], np.empty(starts[-1], dtype=np.uint16), np.empty(starts[-1]))
-    list(run(lambda chunk: [append_entries(*entries, starts[1:], result) for entries in chunk], chunks))
+    list(run(lambda chunk: [append_entries(entries, starts[1:], result) for entries in chunk], chunks))
     return result

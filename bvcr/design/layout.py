@@ -147,7 +147,10 @@ class Layout:
     def axis(self, column: str) -> Axis:
         if column not in self._axes:
             key = Wanted(column, Role.AXIS).key
-            values, counts = (each.to_numpy() for each in self.survey.tallies[key].sort(key))
+            tally = self.survey.tallies[key]
+            values, counts = (
+                each.to_numpy() for each in (tally if tally[key].is_sorted() else tally.sort(key))
+            )
             dated = self.survey.schema[key].is_temporal()
             self._axes[column] = Axis(f"the values of {column!r}", values, counts, dated)
         return self._axes[column]

@@ -52,7 +52,7 @@ class SupportGrid:
     """How one term's rows are counted. Rows on different *sides* have different values, and so can be compared.
 
     The first two sides are the rows at the value `far` and those at `base`: the exposed and the unexposed. A column
-    with more values has two more, which share the others out. A term with no value has every row on both sides.
+    with more values has two more, which share the others out. A constant has one side, compared with none.
     """
 
     term: Term
@@ -82,49 +82,55 @@ class SupportGrid:
         return PLACES if self.lower < self.upper else 1
 
     def sides(self, values: np.ndarray, level_code: int | None) -> np.ndarray:
-        """As `add_changes` takes them. A level is compared with the reference, whose code is 0."""
-        if self.term.key is None:
-            return np.full(len(values), 0b11, dtype=np.uint8)
+        """Each row's, or `side_count` for one on none. A level is compared with the reference, whose code is 0."""
         far, base = (np.float64(self.far), np.float64(self.base)) if level_code is None else (level_code, 0)
-        sides = (values == far).view(np.uint8) | (values == base).view(np.uint8) << 1
+        others: np.ndarray | int = 2
         if self.side_count > 2:
             share = np.rint((values - base) * (VALUE_STEPS / (far - base))).astype(np.int64)
-            sides = np.where(sides, sides, 0b100 << (scramble(share.view(np.uint64)) & 1).astype(np.uint8))
-        return sides
+            others = 2 + (scramble(share.view(np.uint64)).astype(np.uint8) & 1)
+        is_far, is_base = (values == far).view(np.uint8), (values == base).view(np.uint8)
+        return (1 - is_far) * (others - is_base * (others - 1))
 
     def judge(self, changes: np.ndarray) -> Support:
         """From the (side, place, time + 1) sums of `add_changes`. Without a time axis, any time will do."""
         at_risk = changes[:, :, :-1].cumsum(axis=2).round()
-        cells = np.count_nonzero([self._surrounded(each) for each in at_risk], axis=0) >= 2
+        cells = self._surrounded(at_risk).sum(axis=0) >= min(self.side_count, 2)
         if self.term.time_basis:
             return Support(self.times, self.lower, self.upper, cells)
         return Support(self.times[:1], self.lower, self.upper, cells.any(axis=1, keepdims=True))
 
     def _surrounded(self, counts: np.ndarray) -> np.ndarray:
         """Where several rows are near, and the place lies between rows or hardly beyond them."""
-        last, place = self.places - 1, np.arange(self.places)[:, None]
-        running = np.pad(counts.cumsum(axis=0), ((1, 0), (0, 0)))
+        if self.places == 1:
+            return counts >= FEWEST_ROWS
+        last, places = self.places - 1, np.arange(self.places)
+        running = np.zeros((len(counts), self.places + 1, counts.shape[2]))
+        np.cumsum(counts, axis=1, out=running[:, 1:])
 
-        def rows_within(before: int | np.ndarray, after: int | np.ndarray) -> np.ndarray:
-            ends = (place - before).clip(min=0), (place + after).clip(max=last) + 1
-            return np.take_along_axis(running, ends[1], 0) - np.take_along_axis(running, ends[0], 0)
+        def rows_within(before: int, after: int) -> np.ndarray:
+            return running.take(places + after + 1, 1, mode="clip") - running.take(
+                places - before, 1, mode="clip"
+            )
 
         # A modifier with few values, such as the year, has nobody between them.
         near = round(last * max(NEARBY, 0.6 * self.gap) + NUDGE)
         to_next = max(near, round(last * self.gap + NUDGE) + 1)
         rows = rows_within(near, near)
-        between = (rows_within(to_next, 0) > 0) & (rows_within(0, to_next) > 0)
-        overhang = (SPACINGS * near / rows.clip(min=1)).astype(int)
-        return (rows >= FEWEST_ROWS) & (between | (rows_within(overhang, overhang) > 0))
+        several, between = rows >= FEWEST_ROWS, (rows_within(to_next, 0) > 0) & (rows_within(0, to_next) > 0)
+        side, place, time = beyond = np.nonzero(several & ~between)
+        overhang = (SPACINGS * near / rows[beyond]).astype(int)
+        low, high = (place - overhang).clip(min=0), (place + overhang).clip(max=last) + 1
+        several[beyond] = running[side, high, time] > running[side, low, time]
+        return several
 
 
 def _extremes(layout: Layout, term: Term) -> tuple[float, float, int]:
     """A numeric exposure's value that is nearest to zero, and the one farthest from that, and its number of sides."""
     extent = layout.survey.extents.get(str(term.key))
     if extent is None:
-        return 0.0, 1.0, 2
+        return 0.0, 1.0, 2 if term.key else 1
     has_zeros = extent.nonzero < layout.survey.rows
     base = 0.0 if has_zeros else min(extent.least, extent.most, key=abs)
     far = max(extent.most, extent.least, key=lambda value: abs(value - base))
-    binary = far == base or (has_zeros and extent.total == far * extent.nonzero)
-    return base, far, 2 if binary else 4
+    binary = has_zeros and extent.total == far * extent.nonzero
+    return base, far, 1 if far == base else 2 if binary else 4

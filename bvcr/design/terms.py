@@ -96,6 +96,11 @@ class Term(Struct, frozen=True, kw_only=True, tag_field="kind"):
         return False
 
     @property
+    def may_be_indicator(self) -> bool:
+        """Whether its mean and range are those of a column of 0 and 1."""
+        return 0 < self.mean < 1 and self.scale == max(self.centre, 1 - self.centre)
+
+    @property
     def description(self) -> str:
         """For the summary."""
         raise NotImplementedError

@@ -11,6 +11,7 @@ import numpy as np
 
 from bvcr.design.design import Design
 from bvcr.design.terms import Term
+from bvcr.estimation.block_diagonal import BlockDiagonal
 from bvcr.model import Penalty
 
 AXES = ("time", "modifier")
@@ -48,24 +49,25 @@ class Coordinates:
         self, design: Design, penalized: Iterable[str] = (), modes: Mapping[str, np.ndarray] | None = None
     ) -> None:
         self.design = design
-        self.basis = np.diag(1 / design.scale)
+        # `dual` is the transposed inverse of `basis`. A scaled rotation needs no solve.
+        self.basis, self.dual = BlockDiagonal(1 / design.scale, []), BlockDiagonal(design.scale, [])
         self.directions: list[Direction] = []
         rows = []
         for term in map(design.term, penalized):
             own = design.slices[term.name]
             rotation, roughness = spectrum(term)
-            self.basis[own, own] = rotation / term.scale
+            self.basis.blocks.append((own, rotation / term.scale))
+            self.dual.blocks.append((own, rotation * term.scale))
             for axis in AXES:
                 if roughness[axis].any():
                     self.directions.append(Direction(term.name, axis))
                     rows.append(np.zeros(design.size))
                     rows[-1][own] = roughness[axis] / term.scale**2
         self.roughness = np.reshape(rows, (len(rows), design.size))  # the diagonal of each S
-        # The transposed inverse of `basis`. A scaled rotation needs no solve.
-        self.dual = self.basis * design.scale[:, None] ** 2
         for name, matrix in (modes or {}).items():
             own, scale = design.slices[name], design.term(name).scale
-            self.basis[own, own], self.dual[own, own] = matrix / scale, np.linalg.inv(matrix).T * scale
+            self.basis.blocks.append((own, matrix / scale))
+            self.dual.blocks.append((own, np.linalg.inv(matrix).T * scale))
 
     def strengths(self, penalties: Mapping[str, Penalty]) -> np.ndarray:
         """λ of each direction."""

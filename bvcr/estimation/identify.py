@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import LinAlgError, cho_factor, cho_solve, eigh, solve_triangular
+from scipy.linalg import LinAlgError, cho_factor, eigh, lapack, solve_triangular
 
 from bvcr.estimation.newton import Solution
 from bvcr.estimation.objective import Objective
@@ -14,6 +14,7 @@ ALIASED = 1e-10  # a pivot this small, relative to the sums that it is the diffe
 VANISHED = 1e-13  # in any case, since the rest is rounding error
 FADED = 1e-4  # if the solver was still drifting, and the information is also below NEGLIGIBLE
 FADED_UNCONVERGED = 1e-3  # if the solver gave up on the way
+AMPLE = 1e-8  # if every direction keeps this much and the solver came to rest, none needs a closer look
 NEGLIGIBLE = 1e-5  # information, in events: a standard error of 300 for η
 
 
@@ -75,6 +76,9 @@ def invert(objective: Objective, solution: Solution, free: np.ndarray) -> tuple[
     )
     # A direction that only the penalty determined may have lost even that to tuning.
     first += np.diag(ALIASED / 100 * objective.magnitude[free])
+    if not solution.drifting and _is_definite(final - AMPLE * first):
+        inverse[block] = _inverse(final)
+        return inverse, inverse[:, :0]
     ratios, vectors = eigh(final, first)
     collapsed = ratios < VANISHED
     if solution.drifting:
@@ -83,7 +87,16 @@ def invert(objective: Objective, solution: Solution, free: np.ndarray) -> tuple[
     if collapsed.any():
         inverse[block] = (vectors[:, ~collapsed] / ratios[~collapsed]) @ vectors[:, ~collapsed].T
     else:
-        inverse[block] = cho_solve(cho_factor(final), np.eye(len(final)))
+        inverse[block] = _inverse(final)
     infinite = np.zeros((len(free), np.count_nonzero(collapsed)))
     infinite[free] = vectors[:, collapsed]
     return inverse, infinite
+
+
+def _is_definite(matrix: np.ndarray) -> bool:
+    return not lapack.dpotrf(matrix, lower=True, overwrite_a=True)[1]
+
+
+def _inverse(matrix: np.ndarray) -> np.ndarray:
+    lower = np.tril(lapack.dpotri(cho_factor(matrix, lower=True)[0], lower=True, overwrite_c=True)[0])
+    return lower + np.tril(lower, -1).T

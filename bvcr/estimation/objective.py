@@ -2,11 +2,13 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from bvcr.errors import DataError
 from bvcr.estimation.coordinates import Coordinates
+from bvcr.estimation.odds import OddsCorrection
 from bvcr.likelihood.derivatives import Evaluation
 
 # A penalty this many times the information leaves an axis flat to working precision; more is cut back to it.
@@ -61,8 +63,9 @@ class Objective:
                 "thousands, or a column's values are too large to square."
             )
         self.first = self.state(params @ coordinates.dual, first)
+        self._first_diagonal = first.information.diagonal().copy()
         # Σ S_2/S_0 on the diagonal: the size of the sums whose difference is the information.
-        self.magnitude = (first.information.diagonal() + first.mean_squares) @ self.coordinates.basis**2
+        self.magnitude = (first.information.diagonal() + first.mean_squares) @ coordinates.basis.squared()
         # For each direction, the λ at which its penalty weighs about as much as the data.
         self.balance = np.array(
             [
@@ -79,6 +82,15 @@ class Objective:
         return State(
             point, evaluation.loglik, evaluation.score @ basis, basis.T @ evaluation.information @ basis
         )
+
+    def correction(self, point: np.ndarray, step: np.ndarray) -> np.ndarray:
+        """What ℓ's higher derivatives are expected to add to a step."""
+        basis = self.coordinates.basis
+        return self._odds(basis @ point, basis @ step) @ self.coordinates.dual
+
+    @cached_property
+    def _odds(self) -> OddsCorrection:
+        return OddsCorrection(self.coordinates.design, self._first_diagonal)
 
     def curvature(self, strengths: np.ndarray) -> np.ndarray:
         """The diagonal of Q."""

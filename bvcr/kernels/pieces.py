@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bvcr.kernels.covariates import Covariates
-from bvcr.kernels.lanes import add, exp, load, short_loop, splat, store
+from bvcr.kernels.lanes import absolute, add, exp, load, short_loop, splat, store, total
 from bvcr.kernels.padding import LANES
 from bvcr.kernels.rows import Listed, add_row, fill_slots, list_constants
 from bvcr.runtime.compiled import kernel, step
@@ -51,9 +51,9 @@ def cut_pieces(
 
 
 @kernel
-def shape_pieces(rows: Covariates, pieces: Pieces, polynomials: np.ndarray, shape: np.ndarray) -> None:
-    """shape[p] = Σ a_slot · polynomials[span, slot]."""
-    starts, slots, values = rows.exposures
+def shape_pieces(rows: Covariates, pieces: Pieces, polynomials: np.ndarray, shape: np.ndarray) -> float:
+    """shape[p] = Σ a_slot · polynomials[span, slot]. Returns a bound on their absolute values."""
+    (starts, slots, values), largest = rows.exposures, 0.0
     for j in range(0, shape.shape[1], LANES):
         for piece in range(len(shape)):
             row, span, sum_ = pieces.row[piece], pieces.span[piece], splat(0.0, LANES)
@@ -61,6 +61,8 @@ def shape_pieces(rows: Covariates, pieces: Pieces, polynomials: np.ndarray, shap
                 short_loop()
                 sum_ = sum_ + values[i] * load(polynomials, (span, slots[i], j), LANES)
             store(shape, (piece, j), sum_)
+            largest = max(largest, total(absolute(sum_)))
+    return largest
 
 
 @kernel
@@ -150,9 +152,18 @@ def integrate_direct(
 
 @kernel
 def add_moments(
-    rows: Covariates, pieces: Pieces, integrals: np.ndarray, listed: Listed, moments: np.ndarray
+    rows: Covariates,
+    pieces: Pieces,
+    integrals: np.ndarray,
+    one: np.ndarray,
+    listed: Listed,
+    hazards: np.ndarray,
+    moments: np.ndarray,
 ) -> None:
-    """moments[span, k, slot] += a_k · v_slot · integrals[p], for the slots up to a_k's own."""
+    """moments[span, k, slot] += a_k · v_slot · integrals[p], for the slots up to a_k's own.
+
+    Also adds each piece's integral of the constant 1, whose padded coefficients are `one`, to hazards[its row, 0].
+    """
     first, (starts, slots, values) = moments.shape[2] - moments.shape[1], rows.exposures
     for j in range(0, moments.shape[3], MOMENTS):
         row, constants = np.uint32(len(rows.dense)), 0
@@ -160,23 +171,13 @@ def add_moments(
             if pieces.row[piece] != row:
                 row = pieces.row[piece]
                 constants = list_constants(rows, row, listed)
-            span, start = pieces.span[piece], starts[row]
+            span, start, own = pieces.span[piece], starts[row], load(integrals, (piece, j), MOMENTS)
+            hazards[row, 0] += total(own * load(one, j, MOMENTS))
             for i in range(start, starts[row + 1]):
-                k, scaled = slots[i] - first, values[i] * load(integrals, (piece, j), MOMENTS)
+                k, scaled = slots[i] - first, values[i] * own
                 for other in range(constants):
                     short_loop()
                     add(moments, (span, k, listed.slots[other], j), listed.values[other] * scaled)
                 for other in range(start, i + np.uint64(1)):
                     short_loop()
                     add(moments, (span, k, slots[other], j), values[other] * scaled)
-
-
-@kernel
-def add_hazards(rows: np.ndarray, integrals: np.ndarray, one: np.ndarray, hazards: np.ndarray) -> None:
-    """Add each piece's integral of the constant 1, whose coefficients are `one`, to hazards[its row, 0]."""
-    for piece in range(len(rows)):
-        hazard = 0.0
-        for j in range(len(one)):
-            short_loop()
-            hazard += integrals[piece, j] * one[j]
-        hazards[rows[piece], 0] += hazard

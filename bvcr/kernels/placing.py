@@ -1,25 +1,38 @@
 """Put encoded values in their rows' sorted places."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from bvcr.kernels.covariates import Sparse
+from bvcr.kernels.lanes import short_loop
 from bvcr.runtime.compiled import kernel
 
 
-@kernel
-def count_entries(rows: np.ndarray, counts: np.ndarray) -> None:
-    for row in rows:
-        counts[row] += 1
+class Entries(NamedTuple):
+    """Distinct rows, of which rows[i] has values[j, i] in the slot first[i] + j, unless that is below `least`."""
+
+    rows: np.ndarray
+    first: np.ndarray
+    values: np.ndarray
+    least: int
 
 
 @kernel
-def append_entries(
-    rows: np.ndarray, slots: np.ndarray, values: np.ndarray, ends: np.ndarray, out: Sparse
-) -> None:
-    for i, row in enumerate(rows):
-        out.slots[ends[row]] = slots[i]
-        out.values[ends[row]] = values[i]
-        ends[row] += 1
+def count_entries(entries: Entries, counts: np.ndarray) -> None:
+    for i, row in enumerate(entries.rows):
+        counts[row] += np.uint64(len(entries.values) - max(entries.least - entries.first[i], 0))
+
+
+@kernel
+def append_entries(entries: Entries, ends: np.ndarray, out: Sparse) -> None:
+    for i, row in enumerate(entries.rows):
+        end = ends[row]
+        for j in range(max(entries.least - entries.first[i], 0), len(entries.values)):
+            short_loop()
+            out.slots[end], out.values[end] = entries.first[i] + j, entries.values[j, i]
+            end += np.uint64(1)
+        ends[row] = end
 
 
 @kernel

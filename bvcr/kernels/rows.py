@@ -149,11 +149,12 @@ def exponentiate(values: np.ndarray, out: np.ndarray) -> None:
 def gather_steady(
     walk: np.ndarray, rows: Covariates, risk: np.ndarray, running: np.ndarray, sums: np.ndarray
 ) -> None:
-    """sums[t] += Σ risk[r] · (w_r, 0, 1), over the walk's rows at risk at t. `running` starts at zero."""
+    """sums[t] += Σ risk[r] · (w_r, a_r, 1), over the walk's rows at risk at t. `running` starts at zero."""
     for position in range(len(walk) - 1, -1, -1):
         code = walk[position]
         if code >= 0:
             add_constants(rows, code, risk[code], running)
+            add_sparse(rows.exposures, code, risk[code], running)
         elif code == RESTART:
             clear(running)
         else:

@@ -26,7 +26,7 @@ class RiskChanges:
 
 @dataclass(frozen=True)
 class Reach:
-    """For each grid, (side, 2): the first time of the other sides' rows, and the one after their last."""
+    """For each grid, (side, 2): the first time at which a side has rows at risk, and the one after the last."""
 
     by_grid: list[np.ndarray]
 
@@ -41,13 +41,9 @@ def measure_reach(shard: Shard, design: Design, grids: Sequence[SupportGrid]) ->
 
     def measure(grid: SupportGrid) -> np.ndarray:
         followed, reach = rows.followed[grid.span], _no_reach(grid)
-        sides = rows.sides(grid)[followed.order]
-        for side, (first, last) in enumerate(reach):
-            others = sides & ~np.uint8(1 << side) > 0
-            reach[side] = (
-                followed.low.min(initial=first, where=others),
-                followed.high.max(initial=last, where=others),
-            )
+        side = rows.sides(grid)
+        np.minimum.at(reach[:, 0], side, followed.low)
+        np.maximum.at(reach[:, 1], side, followed.high)
         return reach
 
     return Reach(list(shard.run(measure, grids)))
@@ -61,46 +57,56 @@ def count_at_risk(
 
     def count(position: int) -> np.ndarray:
         grid = grids[position]
-        changes = np.zeros((grid.side_count, grid.places, len(grid.times) + 1))
         reach = whole.by_grid[position].copy() if whole else _no_reach(grid)
-        add_changes(rows.followed[grid.span], rows.sides(grid), rows.places(grid), reach, changes)
-        return changes
+        changes, work = (
+            np.zeros((len(reach), grid.places, len(grid.times) + 1)),
+            np.empty((2, *reach.shape), np.uint16),
+        )
+        add_changes(rows.followed[grid.span], rows.sides(grid), rows.places(grid), reach, work, changes)
+        return changes[: grid.side_count]
 
     return RiskChanges(list(shard.run(count, range(len(grids)))))
 
 
 def _no_reach(grid: SupportGrid) -> np.ndarray:
-    return np.tile([len(grid.times) + 1, 0], (grid.side_count, 1))
+    """Rows that are compared with no others have a second side, which reaches everywhere. The last is spare."""
+    reach = np.tile(np.array([len(grid.times), 0], dtype=np.uint16), (max(grid.side_count, 2) + 1, 1))
+    if grid.side_count == 1:
+        reach[1] = 0, len(grid.times)
+    return reach
 
 
 class _GridRows:
-    """A shard's rows on the grids. Sides and places follow the table."""
+    """A shard's rows on the grids. Everything is in the cohort's order."""
 
     def __init__(self, shard: Shard, design: Design, grids: Sequence[SupportGrid]) -> None:
-        self._design, self._rows = design, len(shard.cohort)
+        self._design, self._order = design, shard.cohort.order
         self._arrays = read_arrays(design, [grid.term for grid in grids], shard.frame, shard.run)
         by_span = {grid.span: grid for grid in grids}
         self.followed = {span: _followed(shard.cohort, grid.times) for span, grid in by_span.items()}
 
     def sides(self, grid: SupportGrid) -> np.ndarray:
         term = grid.term
-        values = self._arrays[term.key] if term.key else np.ones(self._rows, dtype=bool)
-        return grid.sides(values, None if term.level is None else self._design.level_code(term))
+        if term.key is None:
+            return np.zeros(len(self._order), dtype=np.uint8)
+        code = None if term.level is None else self._design.level_code(term)
+        return grid.sides(self._arrays[term.key], code).take(self._order)
 
     def places(self, grid: SupportGrid) -> np.ndarray:
         if not grid.term.modifier:
-            return np.zeros(self._rows, dtype=np.uint8)
+            return np.zeros(len(self._order), dtype=np.uint8)
         modifier = self._arrays[Wanted(grid.term.modifier, Role.AXIS).key]
-        return nearest_place(modifier, grid.lower, grid.upper, grid.places)
+        return nearest_place(modifier, grid.lower, grid.upper, grid.places).take(self._order)
 
 
 def _followed(cohort: Cohort, times: np.ndarray) -> Followed:
     """A weight stands for that many rows, unless there are clusters: then its unit means nothing."""
-    low = np.zeros(len(cohort), dtype=np.int64)
+    low = np.zeros(len(cohort), dtype=np.uint16)
     if cohort.entry is not None:
-        low = np.where(cohort.entry > 0, np.searchsorted(times, cohort.entry, side="right"), 0)
+        low = np.where(cohort.entry > 0, np.searchsorted(times, cohort.entry, side="right"), 0).astype(
+            np.uint16
+        )
     counted = cohort.weight is not None and cohort.cluster is None
     copies = cohort.weights(slice(None)).clip(1, 1e6) if counted else np.ones(len(cohort))
-    return Followed(
-        cohort.order, cohort.stratum, low, np.searchsorted(times, cohort.time, side="right"), copies
-    )
+    high = np.searchsorted(times, cohort.time, side="right").astype(np.uint16)
+    return Followed(cohort.bounds, low, high, copies)

@@ -7,8 +7,8 @@ from typing import Self
 
 import numpy as np
 
-from bvcr.kernels.padding import LANES
-from bvcr.kernels.pieces import add_hazards, add_moments
+from bvcr.kernels.padding import LANES, pad_columns
+from bvcr.kernels.pieces import MOMENTS, add_moments
 from bvcr.kernels.rows import Listed
 from bvcr.kernels.scores import add_events
 from bvcr.likelihood.grams import row_gram, time_gram
@@ -45,7 +45,7 @@ class MeanSums(Additive):
 
     log_sum: float  # Σ log S_0
     first: np.ndarray  # Σ U, (span, local)
-    constant: np.ndarray  # Σ U U', its (w, w) block
+    constant: np.ndarray  # Σ U U', its (w, w) block, on and below the diagonal
     exposure: np.ndarray  # and its (span, a ⊗ φ, local) rows
 
     @classmethod
@@ -117,16 +117,17 @@ def _row_sums(sets: RiskSets, index: int) -> RowSums:
             integrals, table = zeros(len(pieces.row), moments.shape[3]), empty(*times.products.shape)
             np.multiply(increment, times.products, out=table)
             sweep.integrate_pieces(table, integrals, np.arange(len(integrals), dtype=np.uint32))
-            add_moments(covariates, pieces, integrals, Listed.of(spans.width), moments)
-            add_hazards(pieces.row, integrals, binomials(2 * spans.degree), hazards)
+            one = pad_columns(binomials(2 * spans.degree)[None], MOMENTS)[0]
+            add_moments(covariates, pieces, integrals, one, Listed.of(spans.width), hazards, moments)
     return RowSums(row_gram(covariates, hazards, spans.constants), moments)
 
 
 def assemble(spans: Spans, event_sum: float, observed: np.ndarray, sums: BlockSums) -> Evaluation:
     """`event_sum` is Σ weight · η_i(X_i) and `observed` Σ weight · L_i(X_i), over the events."""
     means, rows = sums.means, sums.rows
-    gram = np.tril(rows.gram) + np.tril(rows.gram, -1).T
-    second = spans.lift_matrix(gram, spans.expand_moments(rows.moments))
-    squares = spans.lift_matrix(means.constant, means.exposure)
+    lower = np.tril(rows.gram - means.constant)
+    exposure = spans.expand_moments(rows.moments) - means.exposure
+    information = spans.lift_matrix(lower + np.tril(lower, -1).T, exposure)
+    squares = spans.lift_diagonal(means.constant, means.exposure)
     score = observed - spans.lift_vector(means.first)
-    return Evaluation(event_sum - means.log_sum, score, second - squares, squares.diagonal().copy())
+    return Evaluation(event_sum - means.log_sum, score, information, squares)

@@ -5,11 +5,19 @@ import numpy as np
 from bvcr.kernels.covariates import BITS, FLAG_VALUES, Covariates
 from bvcr.kernels.padding import LANES, padded
 from bvcr.kernels.rows import Gram, add_gram
+from bvcr.kernels.sparse_gram import Packed, add_sparse_gram
 from bvcr.kernels.times import fill_design_rows
 from bvcr.likelihood.times import Times
 from bvcr.runtime.buffers import empty, zeros
 
-BATCH = 4096  # design rows that are fed to BLAS at a time
+BATCH_VALUES, FEWEST_IN_BATCH = (
+    32_768,
+    256,
+)  # of the design rows that are fed to BLAS at a time, from the cache
+FEWEST_SPARSE_COLUMNS, SPARSE_SHARE = (
+    200,
+    0.35,
+)  # with fewer, or more values that are not zero, BLAS is quicker
 
 
 def row_gram(covariates: Covariates, hazards: np.ndarray, size: int) -> np.ndarray:
@@ -28,19 +36,36 @@ def row_gram(covariates: Covariates, hazards: np.ndarray, size: int) -> np.ndarr
 def time_gram(times: Times, table: np.ndarray, factor: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Of the rows factor[t] · (w, a ⊗ φ(t), s), where table[t] is (w, a, s).
 
-    Returns its (w, w) block, and for each span the lines below that block: (span, a ⊗ φ and s, local + 1).
+    Returns its (w, w) block on and below the diagonal, and for each span the lines below that block:
+    (span, a ⊗ φ and s, local + 1).
     """
     spans, split = times.spans, times.spans.constants
-    constant = np.zeros((split, split))
+    constant, is_sparse = np.zeros((split, split)), _is_sparse(table, split)
+    if is_sparse:
+        add_sparse_gram(table, factor, times.origin, Packed.of(table.shape[1]), constant)
     below = np.zeros((spans.count, spans.local_size + 1 - split, spans.local_size + 1))
-    shape = split, spans.exposures, spans.degree + 1
-    buffer = empty(min(BATCH, times.count), spans.local_size + LANES)
+    shape, size = (
+        (split, spans.exposures, spans.degree + 1),
+        max(BATCH_VALUES // spans.local_size, FEWEST_IN_BATCH),
+    )
+    buffer = empty(min(size, times.count), spans.local_size + LANES)
     for span, members in enumerate(times.by_span):
-        for start in range(0, len(members), BATCH):
-            batch = members[start : start + BATCH]
+        for start in range(0, len(members), size):
+            batch = members[start : start + size]
             fill_design_rows(batch, table, factor, times.power_rows, shape, buffer)
             rows = buffer[: len(batch), : spans.local_size + 1]
-            products = rows.T @ rows
-            constant += products[:split, :split]
-            below[span] += products[split:]
+            if is_sparse:
+                below[span] += rows[:, split:].T @ rows
+            else:
+                products = rows.T @ rows
+                constant += products[:split, :split]
+                below[span] += products[split:]
     return constant, below
+
+
+def _is_sparse(table: np.ndarray, columns: int) -> bool:
+    """As with many rare flags in small strata. A line with n values that are not zero costs n², so squares count."""
+    if columns < FEWEST_SPARSE_COLUMNS:
+        return False
+    shares = np.count_nonzero(table[:: len(table) // 100 + 1, :columns], axis=1) / columns
+    return bool(np.mean(shares**2) < SPARSE_SHARE**2)

@@ -55,7 +55,7 @@ class PartialLikelihood:
         )
         self.added_offset: np.ndarray | None = None
         self._total: ShiftedSums | None = None
-        cuts = divide(self.timeline, cohort.stratum, self.spans.edges)
+        cuts = divide(self.timeline, cohort.bounds, self.spans.edges)
         self.blocks = list(self._share(self._block, cuts, cuts))
         self._observed = self._sum_events()
 

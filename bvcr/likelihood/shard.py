@@ -71,9 +71,11 @@ class Shard:
         def build() -> Covariates:
             self.kept.pop("likelihood", None)  # it holds the old buffers
             self.passing.clear()
-            return encode(design, self.frame, self.cohort.order, self.run)
+            return encode(design, self.frame, self.cohort.order, self.run, constants)
 
-        return self.recall("covariates", design.encoding, build)
+        key, constants = self.kept.get("covariates", ((None, None), None))
+        constants = constants if key[0] == design.constant_encoding else None  # type: ignore[index]
+        return self.recall("covariates", (design.constant_encoding, design.encoding), build)
 
     @property
     def leads(self) -> bool:

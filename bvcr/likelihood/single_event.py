@@ -47,7 +47,7 @@ class EffectTable:
 
 def strata_spans(cohort: Cohort, fragment: Fragment | None) -> tuple[np.ndarray, np.ndarray]:
     """Each stratum's first row, and one more after the last; and `SingleEvent.span`."""
-    first = np.append(np.flatnonzero(np.append(True, cohort.stratum[1:] != cohort.stratum[:-1])), len(cohort))
+    first = cohort.bounds
     if fragment:
         return first, np.array([[fragment.whole.first_entry, fragment.whole.last_exit]])
     span = np.zeros((len(first) - 1, 2))

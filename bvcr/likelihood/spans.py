@@ -89,15 +89,21 @@ class Spans:
         return vector
 
     def lift_matrix(self, constant: np.ndarray, exposure: np.ndarray) -> np.ndarray:
-        """A sum of outer products, from its (w, w) block and its (span, a ⊗ φ, local) rows."""
+        """A sum of outer products, from its symmetric (w, w) block and its (span, a ⊗ φ, local) rows."""
         slots, split = self.design.slot[self._steady], len(self._steady)
         lifted = self._lift.transpose(0, 2, 1) @ exposure
         matrix = np.empty((self.design.size, self.design.size))
-        matrix[:split, :split] = constant[slots][:, slots]
+        matrix[:split, :split] = constant.take(slots, axis=0).take(slots, axis=1)
         matrix[split:, :split] = lifted.sum(axis=0)[:, slots]
         matrix[:split, split:] = matrix[split:, :split].T
-        matrix[split:, split:] = (lifted[:, :, self.constants :] @ self._lift).sum(axis=0)
-        return (matrix + matrix.T)[self._position][:, self._position] / 2
+        varying = (lifted[:, :, self.constants :] @ self._lift).sum(axis=0)
+        matrix[split:, split:] = (varying + varying.T) / 2
+        return matrix.take(self._position, axis=0).take(self._position, axis=1)
+
+    def lift_diagonal(self, constant: np.ndarray, exposure: np.ndarray) -> np.ndarray:
+        """That of `lift_matrix`."""
+        varying = (exposure[:, :, self.constants :] @ self._lift * self._lift).sum(axis=(0, 1))
+        return np.append(constant.diagonal()[self.design.slot[self._steady]], varying)[self._position]
 
     def expand_moments(self, moments: np.ndarray) -> np.ndarray:
         """From the kernels' moments of degree 2d to (span, a ⊗ φ, local) rows, using φ_i φ_j = ψ_(i+j)."""

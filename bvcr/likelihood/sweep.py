@@ -39,11 +39,12 @@ class Sweep:
         self._log_risks = LogRisks(empty(len(tile.base)), empty(len(tile.pieces.row), polynomials.shape[2]))
         self._log_risks.level[:] = tile.base if by_row is None else tile.base + by_row[tile.rows]
         rows.linear_predictor(tile.covariates, constant, self._log_risks.level)
-        pieces.shape_pieces(tile.covariates, tile.pieces, polynomials, self._log_risks.shape)
-        self.shift = self._shift_levels()
+        largest = pieces.shape_pieces(tile.covariates, tile.pieces, polynomials, self._log_risks.shape)
+        self.shift = self._shift_levels(largest)
         if tile.log_factor is not None:
             self.shift += tile.log_factor
-        self._risk = empty(len(tile.base) if len(tile.walk) else 0)
+        self._is_flat = largest == 0  # as in every fit's first pass: then a panel's rows are steady too
+        self._risk = empty(len(tile.base) if len(tile.walk) or self._is_flat else 0)
         rows.exponentiate(self._log_risks.level, self._risk)
         self._panels: list[Panel] = []
         self._needed = np.empty(len(tile.pieces.row), dtype=np.uint8)
@@ -68,6 +69,12 @@ class Sweep:
         log_risks = tile.pieces, self._log_risks
         pieces.gather_direct(self._direct, *log_risks, times.powers, values, risks, slots, sums)
         for panel in self._panels:
+            if self._is_flat:
+                walk = np.where(
+                    panel.walk < 0, panel.walk, tile.pieces.row.take(panel.walk, mode="clip").view(np.int32)
+                )
+                rows.gather_steady(walk, values, self._risk, zeros(1, width), sums)
+                continue
             running = zeros(width, NODES)
             panels.gather_panel(
                 panel, self._needed, *log_risks, times.u, values, Listed.of(width), running, sums
@@ -90,16 +97,22 @@ class Sweep:
         log_risks, risks = (self.tile.pieces, self._log_risks), self._risks_buffer()
         pieces.integrate_direct(self._direct, *log_risks, self.times.powers, table, target, risks, out)
         running = zeros(table.shape[1], NODES)
+        flat_risk = self._risk.take(self.tile.pieces.row) if self._is_flat and self._panels else None
         for panel in self._panels:
-            panels.integrate_panel(panel, self._needed, *log_risks, self.times.u, table, target, running, out)
+            if flat_risk is None:
+                panels.integrate_panel(
+                    panel, self._needed, *log_risks, self.times.u, table, target, running, out
+                )
+            else:
+                rows.integrate_steady(panel.walk, flat_risk, table, target, zeros(1, table.shape[1]), out)
 
     def _risks_buffer(self) -> np.ndarray:
         return np.empty(padded(self.times.count))
 
-    def _shift_levels(self) -> np.ndarray:
+    def _shift_levels(self, largest_shape: float) -> np.ndarray:
         """Shift each stratum's log risks into range. Returns the shift at each time; −∞ where none is at risk."""
-        tile, times, (level, shape) = self.tile, self.times, self._log_risks
-        if max(level.max(), -level.min()) + max(shape.max(initial=0), -shape.min(initial=0)) < CALM:
+        tile, times, level = self.tile, self.times, self._log_risks.level
+        if max(level.max(), -level.min()) + largest_shape < CALM:
             return np.zeros(times.count)
         peak = np.full(times.count, -np.inf)
         steady = tile.walk[tile.walk >= 0]

@@ -12,7 +12,7 @@ from bvcr.likelihood.fragments import EventTally, Fragment
 # The division depends on the data alone, never on the thread count.
 TILE_ROWS = 32_768
 FEWEST_TILE_ROWS = 4_000
-SLABS = 8
+SLABS = 4  # the first holds all rows, so more would add work and not shorten the wait
 
 
 @dataclass(frozen=True)
@@ -69,15 +69,13 @@ class Cut:
         ]
 
 
-def divide(timeline: Timeline, stratum: np.ndarray, edges: np.ndarray) -> list[Cut]:
-    """Cuts that each hold many small strata, or all or part of a large one. `edges` are the knots."""
-    rows = len(stratum)
+def divide(timeline: Timeline, bounds: np.ndarray, edges: np.ndarray) -> list[Cut]:
+    """Cuts that each hold many small strata, or all or part of a large one. See `Cohort.bounds`; `edges` are knots."""
+    rows = int(bounds[-1])
     size = min(max(rows // 4, FEWEST_TILE_ROWS), TILE_ROWS)
     if timeline.tally:  # one table of sums is to travel, so the times stay together
         count = len(timeline.time)
         return [Cut(slice(0, count), _row_tiles(0, rows, max(size, 4 * count)))] if count else []
-    starts = np.flatnonzero(np.diff(stratum, prepend=stratum[0] ^ 1))
-    bounds = np.append(starts, rows)
     large = np.flatnonzero(np.diff(bounds) > 2 * size)
     even = np.searchsorted(bounds, np.linspace(0, rows, -(-rows // size) + 1))
     cuts = []
@@ -104,11 +102,10 @@ def _divide_stratum(timeline: Timeline, times: slice, end: int, size: int, edges
     if end - start >= 32 * count:
         return [Cut(times, _row_tiles(start, end, max(size, 4 * count)))]
     # A slab that ends at a knot cuts no piece in two, so prefer knots that lie near an even split.
-    slabs = SLABS if end - start > 2 * TILE_ROWS else SLABS // 2
-    even = np.linspace(0, count, slabs + 1).astype(int)
+    even = np.linspace(0, count, SLABS + 1).astype(int)
     knots = np.concatenate([[0, count], np.searchsorted(timeline.time[times], edges[1:-1])])
     nearest = knots[np.abs(even[:, None] - knots).argmin(axis=1)]
     bounds = np.unique(
-        times.start + np.where(np.abs(nearest - even) < count / (2 * slabs), nearest, even)
+        times.start + np.where(np.abs(nearest - even) < count / (2 * SLABS), nearest, even)
     ).tolist()
     return [Cut(slice(a, b), [slice(int(timeline.first_row[a]), end)]) for a, b in pairwise(bounds)]

@@ -8,7 +8,7 @@ import pytest
 
 from bvcr import Model, Spline, Varying
 from bvcr.kernels.panels import CHEBYSHEV
-from bvcr.likelihood import interpolation, timeline
+from bvcr.likelihood import grams, interpolation, timeline
 from bvcr.likelihood.sweep import Sweep
 from bvcr.runtime.threads import thread_pool
 from tests.helpers.cases import ADJUSTERS, SMALL, assert_close, engine, random_model, random_table
@@ -50,6 +50,31 @@ def test_many_adjusters(dense, binary):
     values = [*rng.normal(size=(dense, 200)), *(rng.random((binary, 200)) < rng.uniform(0, 0.6, (binary, 1)))]
     columns = {f"w{index}": column for index, column in enumerate(values)}
     check(random_model(1, fixed=list(columns), varying=["flag"]), random_table(1).with_columns(**columns))
+
+
+@pytest.mark.parametrize(("seed", "strata"), [(0, 40), (1, 40), (2, 4)])
+def test_rare_flags_whose_risk_sets_are_mostly_zeros(seed, strata, monkeypatch):
+    packed, pack = [], grams.Packed.of
+    monkeypatch.setattr(grams.Packed, "of", lambda width: (packed.append(width), pack(width))[1])
+    monkeypatch.setattr(grams, "SPARSE_SHARE", 0.8)
+    flags = np.random.default_rng(seed).random((250, 300)) < 0.015
+    columns = {f"dx{index}": column for index, column in enumerate(flags)}
+    ties = ["breslow", "efron"][seed % 2]
+    model = random_model(seed, fixed=["age", *columns], varying=["flag"], strata="site", ties=ties)
+    check(model, random_table(seed, 300, tied=seed < 2, strata=strata).with_columns(**columns), seed=seed)
+    assert packed
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_panels_with_no_varying_effect_yet(seed, eager_panels):
+    model = random_model(
+        seed, varying=[Varying("z", "x", SMALL, SMALL), Varying("flag", None, Spline(size=4))]
+    )
+    table = random_table(seed, rows=600, tied=False, strata=2).with_columns(pl.col("time").round(2))
+    table = table.with_columns((pl.col("entry") - 0.01).round(2))
+    design = engine(model, table).design
+    sweeps = check(model, table, np.where(design.time_function == 0, 0.4 / design.scale, 0))
+    assert any(sweep._panels and sweep._is_flat for sweep in sweeps)
 
 
 @pytest.mark.parametrize("seed", range(16))
