@@ -11,20 +11,25 @@ from numba.core import codegen, compiler, registry, types
 
 
 class _Bodies:
-    """A module, but of its functions only those that are worth optimizing.
-
-    Setting up the passes takes as long for a mere declaration, and Python's wrapper gains nothing by them.
-    """
+    """A module without its declarations, for each of which setting up the passes would take as long."""
 
     def __init__(self, module: Any) -> None:
-        self._module, wanted = module, module.name != "wrapper"
-        self.functions = [each for each in module.functions if wanted and not each.is_declaration]
+        self._module = module
+        self.functions = [each for each in module.functions if not each.is_declaration]
 
     def __getattr__(self, name: str) -> Any:
         return getattr(self._module, name)
 
 
 class _Library(codegen.JITCodeLibrary):
+    def add_ir_module(self, module: Any) -> None:
+        """Python's wrapper only unpacks the arguments. It is long, and optimizing it gains nothing."""
+        for function in module.functions:
+            if module.name == "wrapper" and not function.is_declaration:
+                function.attributes.add("noinline")
+                function.attributes.add("optnone")
+        super().add_ir_module(module)
+
     def _optimize_functions(self, module: Any) -> None:
         module.data_layout = self._codegen._data_layout
         super()._optimize_functions(_Bodies(module))
