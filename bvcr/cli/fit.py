@@ -22,6 +22,7 @@ from bvcr.results.masking import MaskedFit, check_min_cell, mask_fit, mask_notes
 from bvcr.results.summary import all_warnings, summary
 from bvcr.results.surfaces import surface
 from bvcr.runtime.atomic import replacing_together
+from bvcr.runtime.process import return_free_memory
 from bvcr.saved import save
 
 NOT_CONVERGED = 3
@@ -51,6 +52,7 @@ def run(arguments: Namespace) -> int:
     paths = [arguments.out / name for name in names]
     with reserving(paths, request.inputs()):
         fitted = _fit(model, request.source, penalty, arguments)
+        return_free_memory()
         masked = mask_fit(fitted, min_cell)
         console.warn(all_warnings(fitted, masked, arguments.tests))
         text = summary(fitted, min_cell, arguments.tests, brief=arguments.brief)

@@ -1,4 +1,4 @@
-"""Settings of the interpreter for a process that runs one command and ends. A library must not make them."""
+"""Settings of the interpreter and the allocator, for a process that runs one command and ends."""
 
 import atexit
 import gc
@@ -15,3 +15,11 @@ def tune_for_one_command() -> None:
     gc.set_threshold(*COLLECTION_THRESHOLDS)
     atexit.register(gc.freeze)
     sys.setswitchinterval(SWITCH_SECONDS)
+
+
+def return_free_memory() -> None:
+    """glibc keeps what a thread has freed for that thread's next use, which after a fit may never come."""
+    import ctypes
+
+    if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
+        trim(0)
