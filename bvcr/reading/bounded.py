@@ -2,6 +2,9 @@
 
 import gzip
 import io
+import zlib
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import IO, Any
 
@@ -12,8 +15,26 @@ _CHUNK_BYTES = 2**20
 _NO_VALUE = b' \t\r\n\0",;|'  # what empty rows are made of, in UTF-8 or UTF-16
 
 
-def open_bytes(file: Path) -> IO[bytes]:
-    return io.BufferedReader(_BoundedBytes(file), 2**16)
+class DamagedGzip(DataError):
+    """The packed bytes are at fault, and not the table in them."""
+
+
+def open_bytes(file: Path, show: Callable[[int], None] | None = None) -> IO[bytes]:
+    """If the file is gzipped, `show` is told how many of its packed bytes have been read."""
+    return io.BufferedReader(_BoundedBytes(file, show), 2**16)
+
+
+@contextmanager
+def blaming_damage(file: Path) -> Iterator[None]:
+    """A damaged gzip file may unpack to wrong rows long before its checksum, at the end, gives it away."""
+    try:
+        yield
+    except DamagedGzip:
+        raise
+    except DataError:
+        with _BoundedBytes(file, None) as stream:
+            stream.check_rest()
+        raise
 
 
 def mebibytes(size: int) -> str:
@@ -21,10 +42,11 @@ def mebibytes(size: int) -> str:
 
 
 class _BoundedBytes(io.RawIOBase):
-    def __init__(self, file: Path) -> None:
+    def __init__(self, file: Path, show: Callable[[int], None] | None) -> None:
         self._file, self._stored = file, file.open("rb")
-        zipped = self._stored.peek(2).startswith(b"\x1f\x8b")
-        self._unpacked = gzip.GzipFile(fileobj=self._stored) if zipped else self._stored
+        self._zipped = self._stored.peek(2).startswith(b"\x1f\x8b")
+        self._unpacked = gzip.GzipFile(fileobj=self._stored) if self._zipped else self._stored
+        self._show = show if self._zipped else None
         self._bytes = 0
         self._line_bytes = 0  # since the last line break
         self._empty_rows = 0  # in long runs of them
@@ -38,17 +60,35 @@ class _BoundedBytes(io.RawIOBase):
         super().close()
 
     def readinto(self, buffer: Any) -> int:
-        chunk = self._unpacked.read(min(len(buffer), _CHUNK_BYTES, limits.ROW_BYTES))
-        self._bytes += len(chunk)
+        chunk = self._read(min(len(buffer), _CHUNK_BYTES, limits.ROW_BYTES))
         self._check_line(chunk)
         self._check_empty_rows(chunk)
-        if self._bytes > max(limits.PACKED_BYTES, limits.GZIP_RATIO * self._stored.tell()):
+        if self._unpacks_too_far():
             raise DataError(
                 f"{self._file} unpacks to more than {limits.GZIP_RATIO:,} times its size, which is the limit. "
                 "If it really holds data, unpack it first."
             )
         buffer[: len(chunk)] = chunk
         return len(chunk)
+
+    def check_rest(self) -> None:
+        """Unpack what is left of a gzip file, only to see whether it is sound."""
+        while self._zipped and not self._unpacks_too_far() and self._read(_CHUNK_BYTES):
+            pass
+
+    def _read(self, size: int) -> bytes:
+        try:
+            chunk = self._unpacked.read(size)
+        except (EOFError, zlib.error, gzip.BadGzipFile) as error:
+            fault = "is cut short" if isinstance(error, EOFError) else f"is damaged ({error})"
+            raise DamagedGzip(f"The gzip file {self._file} {fault}. Copy or export it again.") from error
+        self._bytes += len(chunk)
+        if self._show:
+            self._show(self._stored.tell())
+        return chunk
+
+    def _unpacks_too_far(self) -> bool:
+        return self._bytes > max(limits.PACKED_BYTES, limits.GZIP_RATIO * self._stored.tell())
 
     def _check_line(self, chunk: bytes) -> None:
         """A chunk is no longer than the limit, so only a line that began before it can be."""

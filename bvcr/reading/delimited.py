@@ -1,4 +1,4 @@
-"""CSV and TSV files, as text. Polars scans a regular file; the csv module loads any other.
+"""CSV and TSV files, as text. Polars parses a regular file a block at a time; the csv module loads any other.
 
 Polars pads short rows, and overlooks long ones when it reads only some columns. So one quick pass over
 the bytes first proves that every row has the same number of fields.
@@ -11,7 +11,7 @@ given, whose results must keep their places.
 import csv
 import re
 from collections import deque
-from collections.abc import Iterator, Sequence
+from collections.abc import Generator, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 from itertools import islice, repeat
@@ -24,7 +24,7 @@ from bvcr import limits
 from bvcr.errors import DataError, counted
 from bvcr.model.source import Source
 from bvcr.notes import Note
-from bvcr.reading.bounded import open_bytes
+from bvcr.reading.bounded import blaming_damage, open_bytes
 from bvcr.reading.dialect import Dialect, find_dialect, open_text, split_rows, text_lines
 from bvcr.reading.distinct import first_where
 from bvcr.reading.failures import option
@@ -32,6 +32,8 @@ from bvcr.reading.header import Row, filled, refuse_totals
 from bvcr.reading.notations import proven_marks
 from bvcr.reading.raw import Positions, RawTable, Stored, by_position
 from bvcr.reading.remembered import hint, is_new_data
+from bvcr.reading.text_blocks import TextBlocks
+from bvcr.runtime.progress import FileProgress
 
 _BLOCK_BYTES = 2**22
 _BATCH_ROWS = 20_000
@@ -86,6 +88,7 @@ def open_delimited(file: Path, columns: Sequence[str], source: Source, is_last: 
     """If another file follows, empty rows at the end are kept, so that its rows keep their places."""
     dialect = find_dialect(file, columns, source)
 
+    @blaming_damage(file)
     def select(positions: Positions) -> Stored:
         seen = _inspect(dialect)
         blanks: list[int] | None = [] if is_new_data(source) else None
@@ -128,7 +131,7 @@ def _inspect(dialect: Dialect) -> _Inspection | None:
         return None
     separator = dialect.separator.encode()
     seen, good_lines = _Inspection(), 0
-    for block in _blocks(dialect):
+    for block in _blocks(dialect, FileProgress.of(dialect.file)):
         if block is None:
             return None
         regular = _regular_lines(block, separator, dialect.width)
@@ -144,9 +147,9 @@ def _inspect(dialect: Dialect) -> _Inspection | None:
     return seen
 
 
-def _blocks(dialect: Dialect) -> Iterator[bytes | None]:
+def _blocks(dialect: Dialect, progress: FileProgress) -> Generator[bytes | None, None, None]:
     """The data in blocks that end where a row does; None if lines end in a bare carriage return."""
-    with open_bytes(dialect.file) as stream:
+    with progress.showing() as show, open_bytes(dialect.file, show) as stream:
         read_line = partial(stream.readline, limits.ROW_BYTES + 1)
         if any(b"\r" in read_line().removesuffix(b"\r\n") for _ in range(dialect.skipped)):
             yield None
@@ -194,19 +197,8 @@ def _scan(dialect: Dialect, seen: _Inspection, is_last: bool) -> pl.LazyFrame | 
         return None
     last = next(csv.reader([seen.last_line.decode(errors="replace")], delimiter=dialect.separator))
     refuse_totals(last, dialect.first_rows, dialect.file)
-    frame = pl.scan_csv(
-        dialect.file,
-        glob=False,
-        has_header=False,
-        skip_lines=dialect.skipped + start,
-        separator=dialect.separator,
-        schema={f"column_{position}": pl.String for position in range(dialect.width)},
-        encoding="utf8" if seen.utf8 else "utf8-lossy",
-        missing_columns="insert",
-    )
-    if blank:
-        return frame.filter(pl.any_horizontal(pl.all().str.strip_chars() != ""))
-    return frame.head(end - start) if end < seen.lines else frame
+    blocks = partial(_blocks, dialect, FileProgress.of(dialect.file))
+    return TextBlocks(blocks, dialect.separator, dialect.width, seen.utf8, end - start, blank).scan()
 
 
 def _load(dialect: Dialect, positions: Positions, is_last: bool, blanks: list[int] | None) -> pl.LazyFrame:
@@ -276,7 +268,7 @@ def _ragged(dialect: Dialect, line: int, row: Row) -> str:
 
 def _refuse_undecoded(frame: pl.LazyFrame, positions: Positions, dialect: Dialect) -> None:
     undecoded = {each.key: pl.col(each.key).str.contains("\ufffd", literal=True) for each in positions}
-    found = frame.select(**{key: test.any() for key, test in undecoded.items()}).collect()
+    found = frame.select(**{key: test.any() for key, test in undecoded.items()}).collect(engine="streaming")
     for each in positions:
         if found[each.key].item():
             raise DataError(

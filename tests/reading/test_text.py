@@ -134,7 +134,7 @@ def test_column_names_lie_below_the_title(save):
 @pytest.mark.parametrize("name", ["clean", "bom", "gzip", "title", "blank rows", "decimal commas", "crlf"])
 def test_regular_utf8_files_stay_on_disk_and_pickle(name, save):
     frame = pickle.loads(pickle.dumps(scan(save(SAME[name]), list(EXPECTED)).frame))
-    assert "Csv SCAN" in frame.explain()
+    assert "PYTHON SCAN" in frame.explain()
     assert frame.collect(engine="streaming").rows() == list(zip(*EXPECTED.values(), strict=True))
 
 
