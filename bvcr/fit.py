@@ -1,7 +1,7 @@
 """The result of `Model.fit`. It only delegates, and imports what is heavy when it is asked for."""
 
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, overload
 
 import polars as pl
 
@@ -13,6 +13,7 @@ from bvcr.results import surfaces, tables
 from bvcr.results.cause import CauseFit
 
 if TYPE_CHECKING:
+    from distributed import Client
     from matplotlib.axes import Axes
 
 
@@ -128,6 +129,42 @@ class Fit:
 
         return baseline(self._fitted)
 
+    @overload
+    def predict(
+        self,
+        data: Data,
+        times: Points,
+        level: float = ...,
+        *,
+        se: bool = ...,
+        given: Point | None = ...,
+        path: bool = ...,
+        measure: str = ...,
+        outside: str = ...,
+        memory: int | str | None = ...,
+        client: "Client | None" = ...,
+        scratch: PathName | None = ...,
+        out: None = ...,
+    ) -> pl.DataFrame: ...
+
+    @overload
+    def predict(
+        self,
+        data: Data,
+        times: Points,
+        level: float = ...,
+        *,
+        se: bool = ...,
+        given: Point | None = ...,
+        path: bool = ...,
+        measure: str = ...,
+        outside: str = ...,
+        memory: int | str | None = ...,
+        client: "Client | None" = ...,
+        scratch: PathName | None = ...,
+        out: PathName,
+    ) -> pl.LazyFrame: ...
+
     def predict(
         self,
         data: Data,
@@ -139,16 +176,29 @@ class Fit:
         path: bool = False,
         measure: str = "incidence",
         outside: str = "error",
-    ) -> pl.DataFrame:
+        memory: int | str | None = None,
+        client: "Client | None" = None,
+        scratch: PathName | None = None,
+        out: PathName | None = None,
+    ) -> pl.DataFrame | pl.LazyFrame:
         """Each row's cumulative incidence of each cause, or with `measure="time_lost"` the area under it.
 
         `given`, a time or "entry", asks for the risk of those still free of any event then. `path=True` gives
-        one curve for each id, along its rows. `se=False` skips the standard errors.
+        one curve for each id, along its rows. `se=False` skips the standard errors. `memory`, `client` and
+        `scratch` are as for `Model.fit`. With `out`, the result goes into that Parquet file, and a scan of it
+        is returned.
         """
-        from bvcr.prediction.predict import predict
+        from bvcr.prediction.predict import Question, predict, predict_in_pieces
+        from bvcr.prediction.workspace import Placement
+        from bvcr.prediction.writing import write_result
 
-        fitted = self._fitted.for_rows(outside)
-        return predict(fitted, data, times, level, se, given=given, path=path, measure=measure)
+        fitted, placement = self._fitted.for_rows(outside), Placement(memory, client, scratch)
+        if out is None:
+            return predict(
+                fitted, data, times, level, se, given=given, path=path, measure=measure, placement=placement
+            )
+        question = Question.of(fitted, times, level, se, given, path, measure)
+        return write_result(predict_in_pieces(fitted, data, question, placement), out, data)
 
     def standardize(
         self,
@@ -159,11 +209,19 @@ class Fit:
         *,
         measure: str = "incidence",
         outside: str = "error",
+        memory: int | str | None = None,
+        client: "Client | None" = None,
+        scratch: PathName | None = None,
     ) -> pl.DataFrame:
-        """The subjects' average incidence or time lost under each setting of the exposures, and the differences."""
-        from bvcr.prediction.standardize import standardize
+        """The subjects' average incidence or time lost under each setting of the exposures, and the differences.
 
-        return standardize(self._fitted.for_rows(outside), data, set, times, level, measure=measure)
+        `memory`, `client` and `scratch` are as for `Model.fit`.
+        """
+        from bvcr.prediction.standardize import standardize
+        from bvcr.prediction.workspace import Placement
+
+        fitted, placement = self._fitted.for_rows(outside), Placement(memory, client, scratch)
+        return standardize(fitted, data, set, times, level, measure=measure, placement=placement)
 
     def residuals(self, data: Data, kind: str = "martingale", *, outside: str = "error") -> pl.DataFrame:
         """Martingale, deviance, score or Schoenfeld residuals, in the input's row order."""

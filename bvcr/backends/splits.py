@@ -1,5 +1,6 @@
 """Divide a scanned table into splits that workers can read independently."""
 
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from math import ceil
@@ -14,6 +15,8 @@ from bvcr.model import Source
 from bvcr.reading import Table, files, scan
 from bvcr.reading.conversion import is_text
 from bvcr.reading.paths import common_format
+from bvcr.reading.remembered import with_remembered
+from bvcr.reading.roles import Wanted
 from bvcr.reading.stacking import read_files
 
 
@@ -29,9 +32,20 @@ class Split:
 
 def divide(data: Any, table: Table, columns: Columns, readers: int) -> tuple[list[pl.LazyFrame], list[Split]]:
     """Queries that together give the table, and splits of them that are at most one reader's share."""
+    return divide_scan(data, table.frame, columns.sources, None, readers)
+
+
+def divide_scan(
+    data: Any,
+    frame: pl.LazyFrame,
+    wanted: Sequence[Wanted],
+    remembered: Mapping[str, object] | None,
+    readers: int,
+) -> tuple[list[pl.LazyFrame], list[Split]]:
+    """As `divide`, for the frame of scan(data, wanted, remembered)."""
     if isinstance(data, pl.LazyFrame):  # it may give its rows in another order each time it is run
-        return [table.frame], [Split(0, 0, None, 0)]
-    queries = _file_by_file(data, table, columns) or [table.frame]
+        return [frame], [Split(0, 0, None, 0)]
+    queries = _file_by_file(data, frame.collect_schema(), wanted, remembered) or [frame]
     counts = [count_rows(query) for query in queries]
     share, first = ceil(max(sum(counts), 1) / readers), 0
     splits: list[Split] = []
@@ -42,7 +56,9 @@ def divide(data: Any, table: Table, columns: Columns, readers: int) -> tuple[lis
     return queries, splits
 
 
-def _file_by_file(data: Any, table: Table, columns: Columns) -> list[pl.LazyFrame]:
+def _file_by_file(
+    data: Any, schema: pl.Schema, wanted: Sequence[Wanted], remembered: Mapping[str, object] | None
+) -> list[pl.LazyFrame]:
     """A query for each file, since polars slices stacked files by reading all that come before.
 
     None, unless a file alone is sure to be read as it is among the others. So no text may be parsed.
@@ -50,13 +66,13 @@ def _file_by_file(data: Any, table: Table, columns: Columns) -> list[pl.LazyFram
     paths = files(data)
     if len(paths) < 2:
         return []
-    source, schema = data if isinstance(data, Source) else Source(data), table.frame.collect_schema()
+    source = data if isinstance(data, Source) else Source(data)
     if common_format(paths, source) not in ("parquet", "arrow"):
         return []
-    stored = read_files(source, columns.sources).frame.collect_schema()
+    stored = read_files(with_remembered(source, remembered), wanted).frame.collect_schema()
     if all(is_text(schema[key]) for key in stored if is_text(stored[key])):
         with suppress(DataError):
-            queries = [scan(replace(source, path=path), columns.sources).frame for path in paths]
+            queries = [scan(replace(source, path=path), wanted, remembered).frame for path in paths]
             if all(query.collect_schema() == schema for query in queries):
                 return queries
     return []

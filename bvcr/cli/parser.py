@@ -3,6 +3,7 @@
 import csv
 import math
 from argparse import ArgumentParser, ArgumentTypeError, BooleanOptionalAction
+from collections.abc import Callable
 from dataclasses import fields
 from functools import partial
 from pathlib import Path
@@ -68,9 +69,7 @@ def _fit(parser: ArgumentParser) -> None:
     add("--no-baselines", dest="baselines", action="store_false", help="leave baselines out of fit.bvcr")
     add = parser.add_argument_group("running").add_argument
     add("--threads", type=int, metavar="N", help="default: all usable cores")
-    add("--memory", metavar="SIZE", help="a budget such as 2GB; larger data are streamed from disk")
-    add("--scratch", type=_path, metavar="FOLDER", help="where a streamed fit keeps its temporary files")
-    add("--scheduler", metavar="ADDRESS", help="fit on this Dask cluster")
+    _placement(add)
     add("--progress", action=BooleanOptionalAction, help="a progress bar (default: on a terminal)")
 
 
@@ -131,6 +130,7 @@ def _predict(parser: ArgumentParser) -> None:
     add("--path", action="store_true", help="one curve for each id, along its rows' changing covariates")
     measures = ("incidence", "time_lost")
     add("--measure", choices=measures, default=measures[0], help="time_lost is the area under the incidence")
+    _placement(parser.add_argument_group("running").add_argument)
 
 
 def _profile(parser: ArgumentParser) -> None:
@@ -179,6 +179,12 @@ def _saved_fit_on_data(parser: ArgumentParser) -> None:
     _table_output(parser)
     beyond = "a modifier beyond the fitted range is an error (the default), or takes the effect at the bound"
     parser.add_argument("--outside", choices=("error", "hold"), default="error", help=beyond)
+
+
+def _placement(add: Callable[..., object]) -> None:
+    add("--memory", metavar="SIZE", help="a budget such as 2GB; larger data are streamed from disk")
+    add("--scratch", type=_path, metavar="FOLDER", help="where streamed data are kept for a while")
+    add("--scheduler", metavar="ADDRESS", help="work on this Dask cluster")
 
 
 def _table_output(parser: ArgumentParser) -> None:

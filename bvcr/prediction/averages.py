@@ -1,5 +1,6 @@
-"""The weighted average of a population's curves, with its derivatives."""
+"""The weighted average of a population's curves, with its derivatives, as sums over pieces of the population."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -17,17 +18,83 @@ MOST_TASKS = 16
 
 @dataclass(frozen=True)
 class Average:
+    """Some rows' part of an average. It adds over any rows."""
+
     value: np.ndarray  # (times, causes)
-    by_entry: np.ndarray  # (entries, times · causes): by the baselines' log increments
-    by_parameter: np.ndarray  # (causes, times · causes, padded P), whitened, with the baselines held fixed
+    gradient: (
+        np.ndarray
+    )  # (causes, times · causes, padded P), whitened; the baselines move with the parameters
     by_group: list[np.ndarray]  # from `Curves.by_group`
-    unseen: np.ndarray  # (times, causes): where the value is 0, the most incidence that no events allow
+    unseen: np.ndarray  # (times, causes): where the value is 0, the rows' own limits that no events allow
+
+    def __add__(self, other: "Average") -> "Average":
+        by_group = [own + others for own, others in zip(self.by_group, other.by_group, strict=True)]
+        return Average(
+            self.value + other.value, self.gradient + other.gradient, by_group, self.unseen + other.unseen
+        )
 
     def less(self, other: "Average") -> "Average":
         """The difference, whose `unseen` is this one's."""
         by_group = [own - others for own, others in zip(self.by_group, other.by_group, strict=True)]
-        derivatives = self.by_entry - other.by_entry, self.by_parameter - other.by_parameter, by_group
-        return Average(self.value - other.value, *derivatives, self.unseen)
+        return Average(self.value - other.value, self.gradient - other.gradient, by_group, self.unseen)
+
+
+@dataclass(frozen=True)
+class StratumSums:
+    """What an average owes to each baseline of one `Averager`. It adds over rows of those strata."""
+
+    variance: np.ndarray  # (entries,): of the baselines' log increments
+    by_entry: np.ndarray  # (entries, times · causes): the derivatives by those
+    share: np.ndarray  # (strata, 1, 1): of the population
+    gains: (
+        np.ndarray
+    )  # (strata, times, causes): where the value is 0, what the events that were missed could add
+
+    def __add__(self, other: "StratumSums") -> "StratumSums":
+        sums = self.by_entry + other.by_entry, self.share + other.share, self.gains + other.gains
+        return StratumSums(self.variance, *sums)
+
+
+@dataclass(frozen=True)
+class BaselineErrors:
+    """Of several settings' averages, from strata whose rows are all counted. It adds over such strata.
+
+    Arrays are (settings, times, causes). The strata together may have missed only so many events, which would count
+    most in one of them. A stratum so small that those events could give all its rows the cause is counted in full.
+    """
+
+    variance: np.ndarray
+    of_difference: np.ndarray  # the variance of a setting's average less the first's
+    in_full: np.ndarray
+    largest_gain: np.ndarray
+
+    @classmethod
+    def of(cls, settings: Iterable[StratumSums]) -> "BaselineErrors":
+        """It holds on to the first setting only."""
+        first, found = None, []
+        for each in settings:
+            first, full = first or each, each.gains >= each.share
+            own, difference = (
+                np.einsum("e,ec,ec->c", each.variance, slopes, slopes).reshape(full.shape[1:])
+                for slopes in (each.by_entry, each.by_entry - first.by_entry)
+            )
+            found.append(
+                (
+                    own,
+                    difference,
+                    (each.share * full).sum(axis=0),
+                    np.where(full, 0.0, each.gains).max(axis=0),
+                )
+            )
+        return cls(*np.swapaxes(found, 0, 1))
+
+    def __add__(self, other: "BaselineErrors") -> "BaselineErrors":
+        sums = (
+            self.variance + other.variance,
+            self.of_difference + other.of_difference,
+            self.in_full + other.in_full,
+        )
+        return BaselineErrors(*sums, np.maximum(self.largest_gain, other.largest_gain))
 
 
 class Averager:
@@ -37,10 +104,12 @@ class Averager:
         # The risk sets' means come in once, for the average, and not for every row.
         functions = pad_columns(entries.table[:, : curves.steps.functions], TABLE_WIDTH)
         self._without_means = entries._replace(table=functions)
-        self.values_per_time = curves.causes * len(entries.table) + curves.gradient_size
 
-    def average(self, population: Population, times: np.ndarray) -> Average:
-        curves, weight = self._curves, population.weight / population.weight.sum()
+    def average(
+        self, population: Population, total_weight: float, times: np.ndarray
+    ) -> tuple[Average, StratumSums]:
+        """These rows' part, of a population with this weight."""
+        curves, weight = self._curves, population.weight / total_weight
         causes, results = curves.causes, len(times) * curves.causes
         chunks = curves.chunks(population, results)
 
@@ -70,36 +139,29 @@ class Averager:
                 total += more
         by_entry, zero = curves.by_entry(self._entries, by_line)[:, :results], value == 0
         by_entry[:, zero.ravel()] = by_parameter[:, zero.ravel()] = 0.0  # they hold only rounding error
-        value = value if curves.time_lost else np.minimum(value, 1.0)
-        by_group = curves.by_group(population, times, self._run)
-        return Average(value, by_entry, by_parameter, by_group, self._unseen(population, times, zero))
+        gradient = by_parameter + self._through_baselines(by_entry)
+        unseen, share_of_stratum, gains = self._unseen(population, weight, times, zero)
+        return (
+            Average(value, gradient, curves.by_group(population, weight, times, self._run), unseen),
+            StratumSums(self._entries.variance, by_entry, share_of_stratum, gains),
+        )
 
-    def standard_errors(self, average: Average) -> np.ndarray:
-        value, by_entry, by_parameter = average.value, average.by_entry, average.by_parameter
+    def _through_baselines(self, by_entry: np.ndarray) -> list[np.ndarray]:
         entries, steps = self._entries, self._curves.steps
         means = entries.table[: len(by_entry), steps.functions : steps.functions + steps.parameters]
-        through_baseline = [(by_entry.T * (entries.cause == own)) @ means for own in range(len(by_parameter))]
-        variance = ((by_parameter + through_baseline) ** 2).sum(axis=(0, 2))
-        variance += np.einsum("e,ec,ec->c", entries.variance, by_entry, by_entry)
-        variance += self._curves.group_variance(average.by_group)
-        return np.where(np.isnan(value), np.nan, np.sqrt(variance).reshape(value.shape))
+        return [(by_entry.T * (entries.cause == own)) @ means for own in range(self._curves.causes)]
 
-    def _unseen(self, population: Population, times: np.ndarray, zero: np.ndarray) -> np.ndarray:
-        """The strata together may have missed only so many events, which would count most in one of them.
-
-        A stratum so small that those events could give all its rows the cause is counted in full.
-        """
-        curves, eventless, weight = self._curves, self._eventless, population.weight / population.weight.sum()
-        if not zero[times > 0].any():
-            return np.zeros(zero.shape)
-        stratum = population.stratum[population.first[:-1]]
-        share = np.bincount(stratum, weight)[:, None, None]
-        limits, hazards = np.zeros(zero.shape), np.zeros((len(share), *zero.shape))
-        for chunk in curves.chunks(population, zero.size):
+    def _unseen(
+        self, population: Population, weight: np.ndarray, times: np.ndarray, zero: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """`Average.unseen`, and `share` and `gains` of `StratumSums`."""
+        curves, eventless, strata = self._curves, self._eventless, self._curves.steps.strata
+        stratum = np.searchsorted(strata, population.stratum[population.first[:-1]])
+        share = np.bincount(stratum, weight, len(strata))[:, None, None]
+        limits, hazards = np.zeros(zero.shape), np.zeros((len(strata), *zero.shape))
+        for chunk in curves.chunks(population, zero.size) if zero[times > 0].any() else ():
             rows, own = curves.rows(population, chunk, times), weight[chunk]
             more = eventless.hazards(population, chunk, rows, np.broadcast_to(zero, (len(own), *zero.shape)))
             limits += np.tensordot(own, eventless.limit(more), 1)
             np.add.at(hazards, stratum[chunk], own[:, None, None] * more)
-        gains = eventless.most_events * hazards
-        full = gains >= share
-        return np.minimum(limits, (share * full).sum(axis=0) + np.where(full, 0.0, gains).max(axis=0))
+        return limits, share, eventless.most_events * hazards

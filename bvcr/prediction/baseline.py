@@ -1,5 +1,7 @@
 """The baseline hazards as a table."""
 
+import mmap
+
 import numpy as np
 import polars as pl
 
@@ -19,6 +21,29 @@ def kept_baselines(fitted: FitRecord) -> list[Baseline]:
             "Fit it again and save it with baselines=True."
         )
     return baselines
+
+
+def lines_of(baseline: Baseline, strata: np.ndarray) -> np.ndarray:
+    """The entries of these sorted strata, found without reading the others."""
+    codes = strata.astype(baseline.stratum.dtype)
+    first = np.searchsorted(baseline.stratum, codes)
+    lengths = np.searchsorted(baseline.stratum, codes, side="right") - first
+    return np.arange(lengths.sum()) + np.repeat(first - (np.cumsum(lengths) - lengths), lengths)
+
+
+def release_pages(baseline: Baseline) -> None:
+    """Of the arrays that are mapped from files, so that what has been read does not pile up in memory."""
+    for array in vars(baseline).values():
+        owner = array
+        while isinstance(owner, np.ndarray):
+            owner = owner.base
+        if (
+            isinstance(owner, memoryview)
+            and owner.readonly
+            and isinstance(owner.obj, mmap.mmap)
+            and hasattr(mmap, "MADV_DONTNEED")
+        ):
+            owner.obj.madvise(mmap.MADV_DONTNEED)
 
 
 def baseline(fitted: FitRecord) -> pl.DataFrame:

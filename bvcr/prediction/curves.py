@@ -12,6 +12,7 @@ from bvcr.kernels.slopes import Entries, Running
 from bvcr.kernels.strides import Blocks, Hazards, Predictor, Rows, Trajectory
 from bvcr.model.arguments import one_of
 from bvcr.notes import Note
+from bvcr.prediction.baseline import release_pages
 from bvcr.prediction.blocks import BlockTrees
 from bvcr.prediction.cautions import warn_of_estimates
 from bvcr.prediction.population import Given, Population
@@ -62,6 +63,8 @@ class Curves:
         self._rival = None
         if rival := steps.rival():
             self._rival = rival[1], self._trees.blocks(*rival, run)
+        for each in steps.baselines:
+            release_pages(each)
         warn_of_estimates(fitted, aliased=any(each.means is None for each in steps.baselines))
 
     def entries(self, run: Mapper) -> Entries:
@@ -72,12 +75,16 @@ class Curves:
         """The values that a task's workspace holds for each time."""
         return self.causes**2 * (self.steps.parameters + self._channels)
 
-    def chunks(self, population: Population, values_per_curve: int) -> list[slice]:
-        """Of whole curves."""
+    def chunks(
+        self, population: Population, values_per_curve: int, within: slice | None = None
+    ) -> list[slice]:
+        """Of whole curves: all of them, or those `within` a range."""
+        within = within or slice(0, len(population))
+        rows = population.rows_of(within)
         by_size = CHUNK_VALUES // max(values_per_curve, self.causes * self.steps.slots)
-        share = max(-(-population.first[-1] // CHUNKS), FEWEST_CHUNK_ROWS)
-        wanted = np.arange(0, population.first[-1], max(min(share, CHUNK_ROWS, by_size), 1))
-        bounds = np.unique(np.append(np.searchsorted(population.first, wanted), len(population)))
+        share = max(-((rows.start - rows.stop) // CHUNKS), FEWEST_CHUNK_ROWS)
+        wanted = np.arange(rows.start, rows.stop, max(min(share, CHUNK_ROWS, by_size), 1))
+        bounds = np.unique(np.append(np.searchsorted(population.first, wanted), within.stop))
         return list(map(slice, bounds[:-1].tolist(), bounds[1:].tolist()))
 
     def rows(self, population: Population, chunk: slice, times: np.ndarray, pooled: bool = False) -> Rows:
@@ -127,13 +134,11 @@ class Curves:
         self._finish(rows, measure, hazard)
         return out
 
-    def by_group(self, population: Population, times: np.ndarray, run: Mapper) -> list[np.ndarray]:
-        """For each cause that has a frailty, the derivatives of the curves' average by its groups' effects."""
+    def by_group(
+        self, population: Population, weight: np.ndarray, times: np.ndarray, run: Mapper
+    ) -> list[np.ndarray]:
+        """For each cause that has a frailty, the derivatives of the curves' weighted sum by its groups' effects."""
         return []
-
-    def group_variance(self, by_group: list[np.ndarray]) -> np.ndarray | float:
-        """What those add to the variances: (times · causes,)."""
-        return 0.0
 
     def by_entry(self, entries: Entries, by_line: np.ndarray) -> np.ndarray:
         return self._trees.by_entry(self._hazards, self._blocks, entries, by_line)

@@ -1,6 +1,7 @@
 """The curves of a fit with a frailty: a known group has its own effect, and an unseen one is averaged over."""
 
 from collections.abc import Iterator
+from functools import cache
 from itertools import product
 from math import prod
 
@@ -9,18 +10,19 @@ import numpy as np
 from bvcr import limits
 from bvcr.errors import ModelError
 from bvcr.estimation.record import FitRecord
-from bvcr.frailty.quadrature import gamma_rule
+from bvcr.frailty.quadrature import LARGEST_HAZARD, gamma_rule
 from bvcr.kernels.influence import Derivatives, WeightedSums
 from bvcr.kernels.slopes import Entries
 from bvcr.kernels.strides import Rows
 from bvcr.prediction.curves import NO_SUMS, Curves
-from bvcr.prediction.group_errors import GroupErrors
+from bvcr.prediction.group_errors import group_errors
 from bvcr.prediction.identity import UNSEEN
 from bvcr.prediction.population import Given, Population
 from bvcr.runtime.threads import Mapper
 
 LOG_STEP = 1e-3  # of a forward difference, which is then within 0.1% of the slope
 LEAST_WEIGHT = 1e-11  # nodes of the product rule with less are left out
+RUNG_RATIO, LEAST_RUNG = 2.0, 0.25  # a rule is made for a hazard that is rounded up to a power of the first
 
 
 def curves_of(
@@ -51,11 +53,8 @@ class FrailCurves(Curves):
         self._variances = np.array(
             [fit.frailty.variance if fit.frailty else 0.0 for fit in self.steps.estimates]
         )
-        self._errors = {
-            cause: GroupErrors(fit.frailty.effects, fit.frailty.variance)
-            for cause, fit in enumerate(self.steps.estimates)
-            if fit.frailty and fit.frailty.variance and fit.frailty.effects
-        }
+        self._errors = group_errors(fitted)
+        self._rule = cache(gamma_rule)
 
     def rows(self, population: Population, chunk: slice, times: np.ndarray, pooled: bool = False) -> Rows:
         """The slots end in a row's `drift`, and then, unless the curves are `pooled`, its group's own error."""
@@ -87,7 +86,7 @@ class FrailCurves(Curves):
         if rows.unseen.any():
             measure[rows.unseen] = 0.0
             for weight, scaled in self._nodes(rows, hazard):
-                measure[rows.unseen] += weight * super().values(scaled)[0][rows.unseen]
+                measure[scaled.unseen] += weight * super().values(scaled)[0][scaled.unseen]
             self._average_hazards(hazard, rows.unseen)
         return measure, hazard
 
@@ -98,17 +97,18 @@ class FrailCurves(Curves):
             rows, entries, sums._replace(weight=sums.weight * ~unseen[: len(sums.weight)])
         )
         if unseen.any():
-            measure, se = np.zeros((2, *out.measure[unseen].shape))
+            measure, se = np.zeros((2, *out.measure.shape))
             for weight, scaled in self._nodes(rows, out.hazard):
                 found = super().derivatives(scaled, entries, sums._replace(weight=weight * sums.weight))
-                measure += weight * found.measure[unseen]
-                se += weight * np.sqrt(found.variance[unseen].clip(min=0))
-            out.measure[unseen], out.variance[unseen] = measure, se**2
+                measure[scaled.unseen] += weight * found.measure[scaled.unseen]
+                se[scaled.unseen] += weight * np.sqrt(found.variance[scaled.unseen].clip(min=0))
+            out.measure[unseen], out.variance[unseen] = measure[unseen], se[unseen] ** 2
             self._average_hazards(out.hazard, unseen)
         return out
 
-    def by_group(self, population: Population, times: np.ndarray, run: Mapper) -> list[np.ndarray]:
-        weight = population.weight / population.weight.sum()
+    def by_group(
+        self, population: Population, weight: np.ndarray, times: np.ndarray, run: Mapper
+    ) -> list[np.ndarray]:
         curve = population.first[:-1]
 
         def slopes(chunk: slice) -> np.ndarray:
@@ -127,25 +127,35 @@ class FrailCurves(Curves):
             for errors, own in zip(self._errors.values(), found, strict=True)
         ]
 
-    def group_variance(self, by_group: list[np.ndarray]) -> np.ndarray | float:
-        return sum(errors.variance(own) for errors, own in zip(self._errors.values(), by_group, strict=True))
-
     def _nodes(self, rows: Rows, hazard: np.ndarray) -> Iterator[tuple[float, Rows]]:
-        """The unseen curves at each combination of frailties, with its weight."""
-        most = np.nanmax(hazard[rows.unseen], axis=(0, 1), initial=0.0)
+        """Sets of unseen curves at each combination of frailties, with its weight. `unseen` marks the set.
+
+        A curve's own hazards choose its rule, so that its risks do not depend on which others are asked for.
+        """
+        most = np.fmax.reduce(hazard[rows.unseen], axis=1, initial=LEAST_RUNG).clip(max=LARGEST_HAZARD)
+        rungs = np.ceil(np.log(most) / np.log(RUNG_RATIO)) * (self._variances > 0)
+        distinct, which = np.unique(rungs, axis=0, return_inverse=True)
+        for number, bounds in enumerate(RUNG_RATIO**distinct):
+            chosen = rows.unseen.copy()
+            chosen[rows.unseen] = which.ravel() == number
+            some = rows._replace(order=rows.order[chosen[rows.order]], unseen=chosen)
+            for logs, weight in self._combinations(bounds):
+                yield weight, some._replace(offset=rows.offset + logs[:, None])
+
+    def _combinations(self, most: np.ndarray) -> Iterator[tuple[np.ndarray, float]]:
+        """The causes' log frailties and their weight, for hazards up to these."""
         rules = [
-            list(zip(*gamma_rule(*pair), strict=True)) for pair in zip(self._variances, most, strict=True)
+            list(zip(*self._rule(*pair), strict=True)) for pair in zip(self._variances, most, strict=True)
         ]
         if (count := prod(map(len, rules))) > limits.FRAILTY_NODES:
             raise ModelError(
                 f"Averaging over the frailties of {self.causes} causes for an unseen group would take {count:,} "
                 f"curves a row; the limit is {limits.FRAILTY_NODES:,}. Merge causes, or ask for earlier times."
             )
-        order = rows.order[rows.unseen[rows.order]]
         for combination in product(*rules):
             logs, weights = np.transpose(combination)
             if weights.prod() > LEAST_WEIGHT:
-                yield weights.prod(), rows._replace(offset=rows.offset + logs[:, None], order=order)
+                yield logs, weights.prod()
 
     def _average_hazards(self, hazard: np.ndarray, unseen: np.ndarray) -> None:
         """Minus the log of the mean survival from each cause."""

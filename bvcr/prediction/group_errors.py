@@ -7,10 +7,21 @@ less its stratum's mean effect matters, then. That mean is taken over all of fol
 import numpy as np
 from scipy import sparse
 
+from bvcr.estimation.record import FitRecord
 from bvcr.frailty.curvature import Binned, by_group_and_bin
 from bvcr.frailty.effects import GroupEffects
 from bvcr.prediction.identity import UNSEEN
 from bvcr.runtime.lazy import lazy
+
+
+def group_errors(fitted: FitRecord) -> dict[int, "GroupErrors"]:
+    """By their position, for the causes that have a frailty."""
+    frailties = (each.estimate.frailty for each in fitted.causes)
+    return {
+        cause: GroupErrors(frailty.effects, frailty.variance)
+        for cause, frailty in enumerate(frailties)
+        if frailty and frailty.variance and frailty.effects
+    }
 
 
 class GroupErrors:

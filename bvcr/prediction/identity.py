@@ -1,16 +1,18 @@
 """Give new rows the fit's own values for their levels, outcomes and strata, and refuse those that it never saw."""
 
 from collections.abc import Iterator, Sequence
-from typing import NoReturn
+from functools import partial
 
+import numpy as np
 import polars as pl
 
-from bvcr.cohort.clean import in_rows, usable
+from bvcr.cohort.clean import refuse_rows, usable
 from bvcr.cohort.grouping import factorize, positions
 from bvcr.cohort.matching import KnownValues
 from bvcr.errors import DataError, listing, warn
 from bvcr.estimation.record import FitRecord
 from bvcr.notes import Note
+from bvcr.prediction.checks import NO_ROWS, check, pass_check
 from bvcr.reading import roles
 from bvcr.reading.roles import Role, Wanted
 
@@ -27,16 +29,14 @@ def as_fitted(
     """
     matched = []
     for each, known in _known_values(fitted, wanted, any_strata):
-        column = _matched(fitted, frame[each.key], each, known)
-        if column.null_count() > frame[each.key].null_count():
-            unseen = usable(frame.filter(column.is_null()))
-            if unseen.height:
-                _refuse(fitted, unseen, each, known)
+        column = _matched(fitted, frame, each, known)
+        has_unseen = column.null_count() > frame[each.key].null_count()
+        _refuse_unseen(fitted, usable(frame.filter(column.is_null())) if has_unseen else None, each, known)
         matched += [column, column.alias("outcome")] if each.role is Role.OUTCOME else [column]
     for each in roles.frailty_columns(fitted.model):
         if each in wanted and not any_strata:
             known = KnownValues(fitted.known_groups(), each.key in fitted.data.numeric_labels)
-            matched.append(_positions(fitted, frame[each.key], each, known).fill_null(UNSEEN).alias("group"))
+            matched.append(_positions(fitted, frame, each, known).fill_null(UNSEEN).alias("group"))
     return frame.with_columns(matched)
 
 
@@ -53,58 +53,71 @@ def _known_values(
             yield each, KnownValues(strata[each.key].unique(), each.key in fitted.data.numeric_labels)
 
 
-def _matched(fitted: FitRecord, column: pl.Series, each: Wanted, known: KnownValues) -> pl.Series:
+def _matched(fitted: FitRecord, frame: pl.DataFrame, each: Wanted, known: KnownValues) -> pl.Series:
     """Null where there is no match."""
+    column = frame[each.key]
     if column.dtype == known.values.dtype and column.drop_nulls().is_in(known.values.implode()).all():
+        pass_check()
         return column
-    return known.values.gather(_positions(fitted, column, each, known)).alias(column.name)
+    return known.values.gather(_positions(fitted, frame, each, known)).alias(column.name)
 
 
-def _positions(fitted: FitRecord, column: pl.Series, each: Wanted, known: KnownValues) -> pl.Series:
+def _positions(fitted: FitRecord, frame: pl.DataFrame, each: Wanted, known: KnownValues) -> pl.Series:
     """Among the known values; null where there is no match. Only those that are not spelt alike take thought."""
+    column = frame[each.key]
     distinct, index = factorize(column.to_frame())
     exact = pl.repeat(None, distinct.height, dtype=pl.Int64, eager=True)
     if column.dtype == known.values.dtype:
         exact = positions(distinct, known.values.to_frame(column.name)).cast(pl.Int64)
         if column.dtype.is_integer() or not exact.has_nulls():
+            pass_check()
             return exact.gather(index)
-    found = distinct.to_series().filter(exact.is_null())
+    places = exact.is_null().arg_true()
+    found = distinct.to_series().gather(places)
     matches = list(known.match(found, fitted.data.reading))
-    pairs = zip(found, matches, strict=True)
-    doubts = [
-        f"{value!r} for {known.values[match.position]!r}"
-        for value, match in pairs
+    doubts = {
+        place: f"{value!r} for {known.values[match.position]!r}"
+        for place, value, match in zip(places, found, matches, strict=True)
         if match and match.doubtful
-    ]
-    if doubts:
-        shown = ", ".join(doubts[:MOST_SHOWN]) + (", …" if len(doubts) > MOST_SHOWN else "")
-        warn(
-            [
-                Note.of(
-                    f"In {each.column!r}, values were taken for fitted ones that are spelt otherwise: {shown}."
-                )
-            ]
-        )
+    }
+    rows = frame["row"].gather(np.unique(index, return_index=True)[1][list(doubts)]) if doubts else NO_ROWS
+    check(partial(_warn_of_doubts, each.column), rows, pl.Series(list(doubts.values())))
     others = pl.Series([match and match.position for match in matches], dtype=pl.Int64)
-    return exact.scatter(exact.is_null().arg_true(), others).gather(index)
+    return exact.scatter(places, others).gather(index)
 
 
-def _refuse(fitted: FitRecord, unseen: pl.DataFrame, each: Wanted, known: KnownValues) -> NoReturn:
+def _warn_of_doubts(column: str, rows: pl.Series, doubts: pl.Series) -> None:
+    shown = ", ".join(doubts[:MOST_SHOWN]) + (", …" if len(doubts) > MOST_SHOWN else "")
+    warn([Note.of(f"In {column!r}, values were taken for fitted ones that are spelt otherwise: {shown}.")])
+
+
+def _refuse_unseen(fitted: FitRecord, unseen: pl.DataFrame | None, each: Wanted, known: KnownValues) -> None:
     if each.role is Role.IDENTIFIER:
         refuse_unseen_strata(fitted, unseen)
-    values, had = unseen[each.key].unique(maintain_order=True), listing(known.values)
+    elif unseen is None:
+        pass_check()
+    else:
+        check(partial(_refuse_values, each, listing(known.values)), unseen["row"], unseen[each.key])
+
+
+def _refuse_values(each: Wanted, had: str, rows: pl.Series, values: pl.Series) -> None:
     if each.role is Role.OUTCOME:
         raise DataError(f"The outcome {values[0]!r} was not in the fitted data, which had {had}.")
     raise DataError(f"{each.column!r} has levels that were not fitted: {listing(values)}. It had {had}.")
 
 
-def refuse_unseen_strata(fitted: FitRecord, unseen: pl.DataFrame) -> NoReturn:
-    assert fitted.strata is not None
-    columns = unseen.select(key for key in fitted.strata.columns if key in unseen.columns)
-    labels = stratum_labels(columns).unique(maintain_order=True)
-    fault = f"The stratum ({fitted.model.strata!r}) was not in the fitted data"
+def refuse_unseen_strata(fitted: FitRecord, unseen: pl.DataFrame | None) -> None:
+    """If there are any such rows."""
+    if unseen is None or fitted.strata is None:
+        pass_check()
+    else:
+        labels = stratum_labels(unseen.select(key for key in fitted.strata.columns if key in unseen.columns))
+        check(partial(_refuse_strata, fitted.model.strata), unseen["row"], labels)
+
+
+def _refuse_strata(strata: object, rows: pl.Series, labels: pl.Series) -> None:
     advice = f"There is no baseline hazard for {listing(labels, MOST_SHOWN)}."
-    raise DataError(*in_rows(fault, unseen["row"], advice).parts)
+    refuse_rows(f"The stratum ({strata!r}) was not in the fitted data", rows, advice)
 
 
 def stratum_labels(strata: pl.DataFrame) -> pl.Series:

@@ -1,12 +1,15 @@
 """Read new rows as the fit read its own, and refuse those that it cannot speak for."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 import polars as pl
 
-from bvcr.cohort.clean import Columns, in_rows, refuse_impossible, tidy, usable
+from bvcr.backends.splits import Split, divide_scan
+from bvcr.cohort.clean import Columns, faults_of, in_rows, refuse_rows, tidy, usable
 from bvcr.cohort.coding import stratum_codes
 from bvcr.cohort.days import number_line
 from bvcr.cohort.subjects import SubjectRows, refuse_overlaps, with_subjects
@@ -17,9 +20,53 @@ from bvcr.errors import DataError, ModelError, warn
 from bvcr.estimation.record import FitRecord
 from bvcr.model.types import Data
 from bvcr.notes import Note
+from bvcr.prediction.checks import NO_ROWS, check
 from bvcr.prediction.identity import as_fitted, refuse_unseen_strata
 from bvcr.reading import collect, column_names, present_columns, roles, scan
 from bvcr.reading.roles import Role, Wanted
+
+
+@dataclass(frozen=True)
+class NewRows:
+    """Scanned, and not yet tidy or checked. `read` maps each key to the column as it is `scanned`."""
+
+    data: Any
+    options: Mapping[str, Any]
+    columns: Columns
+    read: dict[str, Wanted]
+    scanned: pl.LazyFrame
+    notes: tuple[Note, ...]
+
+    @property
+    def frame(self) -> pl.LazyFrame:
+        return self._named(self.scanned)
+
+    def splits(self, readers: int) -> tuple[list[pl.LazyFrame], list[Split]]:
+        wanted = list(dict.fromkeys(self.read.values()))
+        queries, splits = divide_scan(self.data, self.scanned, wanted, self.options, readers)
+        return list(map(self._named, queries)), splits
+
+    def _named(self, query: pl.LazyFrame) -> pl.LazyFrame:
+        return query.select(**{key: each.key for key, each in self.read.items()})
+
+
+def scan_rows(
+    fitted: FitRecord, data: Data, wanted: Sequence[Wanted], optional: Sequence[Wanted] = ()
+) -> NewRows:
+    """The wanted columns, and those `optional` ones that the data have."""
+    options = fitted.data.reading
+    if optional or not wanted:
+        if read_all := getattr(type(data), "read_all", None):  # an Arrow stream opens only once
+            data = read_all(data)
+        wanted = [
+            *wanted,
+            *present_columns(data, optional, options, roles.source_columns(fitted.model, wanted)),
+        ]
+    columns = Columns.of(fitted.model, wanted)
+    read = {each.key: Wanted(each.column, _role_now(fitted, each)) for each in columns.sources}
+    read = read or _any_column(column_names(data, options))
+    table = scan(data, list(read.values()), options)
+    return NewRows(data, options, columns, read, table.frame, table.notes if wanted else ())
 
 
 def read_rows(
@@ -34,29 +81,35 @@ def read_rows(
 
     Levels, outcomes and, unless `any_strata` will do, strata are spelt and typed as they were in the fit.
     """
-    options = fitted.data.reading
-    if optional or not wanted:
-        if read_all := getattr(type(data), "read_all", None):  # an Arrow stream opens only once
-            data = read_all(data)
-        wanted = [
-            *wanted,
-            *present_columns(data, optional, options, roles.source_columns(fitted.model, wanted)),
-        ]
-        if not wanted:
-            return _row_numbers(data, column_names(data, options), options)
-    columns = Columns.of(fitted.model, wanted)
-    read = {each: Wanted(each.column, _role_now(fitted, each)) for each in columns.sources}
-    table = scan(data, list(read.values()), options)
-    frame = collect(tidy(table.frame.select(**{each.key: read[each].key for each in read}), columns))
-    refuse_impossible(frame, columns)
+    rows = scan_rows(fitted, data, wanted, optional)
+    frame = collect(tidy(rows.frame, rows.columns))
+    warn(rows.notes)
+    frame = checked_rows(fitted, rows.columns, frame, any_strata)
+    check_subjects(fitted, frame)
+    return frame
+
+
+def checked_rows(
+    fitted: FitRecord, columns: Columns, frame: pl.DataFrame, any_strata: bool = False
+) -> pl.DataFrame:
+    """Any rows of a tidy table, after the checks that look at each row alone."""
+    if not columns.wanted:
+        return frame.select("row")
+    faults = dict(faults_of(frame, columns))
+    found = frame.select(test.any().alias(fault) for fault, test in faults.items())
+    for fault, test in faults.items():
+        check(partial(refuse_rows, fault), frame.filter(test)["row"] if found[fault].item() else NO_ROWS)
+    return as_fitted(fitted, frame, columns.wanted, any_strata)
+
+
+def check_subjects(fitted: FitRecord, frame: pl.DataFrame) -> None:
+    """The table holds all the rows of its subjects."""
     if {"id", "time"} <= set(frame.columns):
         timed = frame.select(
             name for name in ("row", "id", "entry", "time") if name in frame.columns
         ).drop_nulls()
         rows = SubjectRows(with_subjects(timed), fitted.data.rounding)
-        refuse_overlaps(fitted.model, rows.rows(rows.overlaps))
-    warn(table.notes)
-    return as_fitted(fitted, frame, columns.wanted, any_strata)
+        check(partial(refuse_overlaps, fitted.model), rows.rows(rows.overlaps))
 
 
 def with_derived(fitted: FitRecord, frame: pl.DataFrame) -> pl.DataFrame:
@@ -66,8 +119,7 @@ def with_derived(fitted: FitRecord, frame: pl.DataFrame) -> pl.DataFrame:
     if not columns.wanted:
         return frame
     frame = collect(tidy(frame.drop("row").lazy(), columns)).with_columns(frame["row"])
-    refuse_impossible(frame, columns)
-    return as_fitted(fitted, frame, columns.wanted, any_strata=False)
+    return checked_rows(fitted, columns, frame)
 
 
 def _role_now(fitted: FitRecord, each: Wanted) -> Role:
@@ -81,53 +133,81 @@ def _role_now(fitted: FitRecord, each: Wanted) -> Role:
     return Role.NUMBER if numeric and each in roles.predictor_columns(fitted.model) else each.role
 
 
-def _row_numbers(data: Data, names: list[str], options: Mapping[str, Any]) -> pl.DataFrame:
-    """For a model that needs nothing of a row."""
+def _any_column(names: list[str]) -> dict[str, Wanted]:
+    """For a model that needs nothing of a row but its number."""
     if not names:
         raise DataError("The data have no columns.")
-    rows = scan(data, [Wanted(names[0], Role.IDENTIFIER)], options).frame
-    return collect(rows.with_row_index("row").select("row"))
+    first = Wanted(names[0], Role.IDENTIFIER)
+    return {first.key: first}
+
+
+@dataclass(frozen=True)
+class Completeness:
+    """Of some rows; it adds. `causes` says for each reason to drop a row whether any has it."""
+
+    rows: int
+    kept: int
+    weight: float  # of those that are kept
+    causes: dict[str, bool]
+
+    @classmethod
+    def of(cls, frame: pl.DataFrame, kept: pl.DataFrame) -> "Completeness":
+        causes: dict[str, bool] = {}
+        for column in frame:
+            if ":" in column.name:
+                cause = f"missing {column.name.partition(':')[2]!r}"
+                causes[cause] = causes.get(cause, False) or column.has_nulls()
+        if "weight" not in frame.columns:
+            return cls(frame.height, kept.height, kept.height, causes)
+        causes["weight of zero"] = bool((frame["weight"] == 0).any())
+        return cls(frame.height, kept.height, float(kept["weight"].sum()), causes)
+
+    def __add__(self, other: "Completeness") -> "Completeness":
+        causes = {cause: found or other.causes[cause] for cause, found in self.causes.items()}
+        return Completeness(
+            self.rows + other.rows, self.kept + other.kept, self.weight + other.weight, causes
+        )
+
+    def report(self) -> None:
+        reason = ", ".join(cause for cause, found in self.causes.items() if found)
+        if not self.kept:
+            raise DataError(f"No rows are left to use ({reason})." if reason else "The data have no rows.")
+        if self.kept < self.rows:
+            warn([Note.of(*dropped_rows(self.rows - self.kept, self.rows), f" ({reason}).")])
 
 
 def complete_rows(frame: pl.DataFrame) -> pl.DataFrame:
     """The usable rows, for a result that has no place to show which were left out."""
     kept = usable(frame)
-    if kept.height == frame.height > 0:
-        return kept
-    keys = [column.name for column in frame if ":" in column.name and column.has_nulls()]
-    causes = [f"missing {key.partition(':')[2]!r}" for key in keys]
-    if "weight" in frame.columns and (frame["weight"] == 0).any():
-        causes.append("weight of zero")
-    reason = ", ".join(dict.fromkeys(causes))
-    if kept.is_empty():
-        raise DataError(f"No rows are left to use ({reason})." if reason else "The data have no rows.")
-    warn([Note.of(*dropped_rows(frame.height - kept.height, frame.height), f" ({reason}).")])
+    Completeness.of(frame, kept).report()
     return kept
 
 
 def refuse_extrapolation(fitted: FitRecord, frame: pl.DataFrame, terms: Sequence[Term] | None = None) -> None:
     """Raise a DataError if a modifier lies outside its spline's bounds, or only warn if effects are to be held."""
-    notes = list(_outside_bounds(fitted, frame, fitted.design.terms if terms is None else terms))
-    if notes and fitted.outside != "hold":
-        raise DataError(*notes[0].parts)
-    warn(notes)
-
-
-def _outside_bounds(fitted: FitRecord, frame: pl.DataFrame, terms: Sequence[Term]) -> Iterator[Note]:
-    advice = "They take the effects at the bound."
-    if fitted.outside != "hold":
-        advice = (
-            "Effects are not extrapolated: leave these rows out, fit a spline with wider bounds, or take the "
-            "effects at the bound with outside='hold' or --outside hold."
-        )
-    for term in terms:
+    faults = {}
+    for term in fitted.design.terms if terms is None else terms:
         basis, key = term.modifier_basis, Wanted(str(term.modifier), Role.AXIS).key
         if basis and frame[key].dtype.is_temporal() == term.dated:  # `encode` refuses the wrong type
             points = frame.select(number_line(key, frame[key].dtype)).to_series().to_numpy()
-            if len(rows := frame["row"].filter(~basis.covers(points))):
-                show = Axis(key, points, np.ones(0), term.dated).show
-                fault = f"{term.modifier!r} is outside the fitted range, {show(basis.lower)} to {show(basis.upper)},"
-                yield in_rows(fault, rows, advice)
+            show = Axis(key, points, np.ones(0), term.dated).show
+            fault = (
+                f"{term.modifier!r} is outside the fitted range, {show(basis.lower)} to {show(basis.upper)},"
+            )
+            faults[fault, basis.lower, basis.upper] = frame["row"].filter(~basis.covers(points))
+    for (fault, _, _), rows in faults.items():
+        if fitted.outside == "hold":
+            check(partial(warn_of_rows, fault, advice="They take the effects at the bound."), rows)
+        else:
+            advice = (
+                "Effects are not extrapolated: leave these rows out, fit a spline with wider bounds, or take the "
+                "effects at the bound with outside='hold' or --outside hold."
+            )
+            check(partial(refuse_rows, fault, advice=advice), rows)
+
+
+def warn_of_rows(fault: str, rows: pl.Series, advice: str) -> None:
+    warn([in_rows(fault, rows, advice)])
 
 
 def fitted_strata(fitted: FitRecord, frame: pl.DataFrame) -> np.ndarray:
@@ -135,6 +215,6 @@ def fitted_strata(fitted: FitRecord, frame: pl.DataFrame) -> np.ndarray:
     if fitted.strata is not None and pl.Null in fitted.strata.dtypes:
         raise ModelError("This fit was saved without its baselines and its strata's IDs, which this needs.")
     codes = stratum_codes(frame, fitted.strata)
-    if codes.has_nulls():  # each of its columns is known, but not in this combination
-        refuse_unseen_strata(fitted, frame.filter(codes.is_null()))
+    # Each of a row's columns is known by now, but perhaps not in this combination.
+    refuse_unseen_strata(fitted, frame.filter(codes.is_null()) if codes.has_nulls() else None)
     return codes.to_numpy()

@@ -1,5 +1,6 @@
 """Start–stop rows as subjects: each one's first row, or its path through all of them."""
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -10,6 +11,7 @@ from bvcr.cohort.subjects import refuse_overlaps
 from bvcr.errors import warn
 from bvcr.estimation.record import FitRecord
 from bvcr.notes import Count, Note
+from bvcr.prediction.checks import check
 from bvcr.reading import roles
 
 
@@ -57,21 +59,12 @@ def trace_paths(fitted: FitRecord, frame: pl.DataFrame) -> Paths:
     """
     order, starts = by_subject(frame)
     if "entry" not in frame.columns:
-        refuse_overlaps(fitted.model, frame["row"].gather(order[~starts]))
+        check(partial(refuse_overlaps, fitted.model), frame["row"].gather(order[~starts]))
         return Paths.of_single_rows(frame, from_entry=False)
     opens, closes = (frame[name].to_numpy()[order] for name in ("entry", "time"))
     exit_before = np.roll(closes, 1)
     after_gap = ~starts & (opens > fitted.data.rounding.reach(exit_before))
-    if after_gap.any():
-        subjects = len(np.unique(np.cumsum(starts)[after_gap]))
-        gaps = "There are gaps between the rows of ", Count(subjects, "subject")
-        warn(
-            [
-                Note.of(
-                    *gaps, ". As in the fit, a subject is not at risk in a gap, so its curve is flat there."
-                )
-            ]
-        )
+    check(_warn_of_gaps, frame["row"].gather(order[starts][np.unique(np.cumsum(starts)[after_gap]) - 1]))
     opens = np.where(starts | after_gap, opens, exit_before)
     closes = np.where(np.roll(starts, -1), np.inf, closes)
     for each in roles.frailty_columns(fitted.model):
@@ -80,10 +73,15 @@ def trace_paths(fitted: FitRecord, frame: pl.DataFrame) -> Paths:
         advice = (
             "path=True does not work across the groups of a frailty: ask for each stay with given='entry'."
         )
-        refuse_rows(f"A subject changes its {each.column!r}", moved, advice)
+        check(partial(refuse_rows, f"A subject changes its {each.column!r}", advice=advice), moved)
     changed = starts | after_gap
     for each in roles.predictor_columns(fitted.model) + roles.stratum_columns(fitted.model):
         values = frame[each.key].gather(order)
         changed |= values.ne_missing(values.shift()).to_numpy()
     first = np.append(np.flatnonzero(starts[changed]), changed.sum())
     return Paths(order[changed], first, opens[changed], closes[np.roll(changed, -1)])
+
+
+def _warn_of_gaps(first_rows: pl.Series) -> None:
+    gaps = "There are gaps between the rows of ", Count(len(first_rows), "subject")
+    warn([Note.of(*gaps, ". As in the fit, a subject is not at risk in a gap, so its curve is flat there.")])

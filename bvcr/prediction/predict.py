@@ -1,10 +1,15 @@
 """Each row's cumulative incidence of each cause, or the time that it loses to each."""
 
+from collections.abc import Generator
+from contextlib import closing
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import polars as pl
 
+from bvcr.backends.pieces import PiecedTable
+from bvcr.cohort.coding import stratum_codes
 from bvcr.errors import ModelError, warn
 from bvcr.estimation.record import FitRecord
 from bvcr.inference.intervals import normal_quantile
@@ -13,18 +18,22 @@ from bvcr.kernels.slopes import Entries
 from bvcr.kernels.strides import Rows
 from bvcr.model.model import is_subdistribution
 from bvcr.model.types import Data, Point, Points
+from bvcr.prediction.bands import TableSizes, arrange, count_strata, curve_bands
 from bvcr.prediction.curves import CHUNK_VALUES, UNDETERMINED, Curves, check_measure, parts
 from bvcr.prediction.eventless import Eventless
 from bvcr.prediction.frail_curves import curves_of
+from bvcr.prediction.lending import Lines, borrowed, lend
 from bvcr.prediction.population import Given, Population
 from bvcr.prediction.risk_limits import NEARLY_CERTAIN, least_risk, share_limits
-from bvcr.prediction.starts import read_curves
+from bvcr.prediction.starts import find_curves, read_curves
 from bvcr.prediction.steps import require_baselines
 from bvcr.prediction.subdistribution import apart, warn_if_over_one
 from bvcr.prediction.tables import asked_times, cause_column, numbers, refuse_large, spare_name
-from bvcr.runtime.threads import Mapper, thread_pool
+from bvcr.prediction.workspace import ANYWHERE, Needs, Placement, Workspace, population_bytes
+from bvcr.runtime.threads import Mapper
 
 ERROR_COLUMNS = ("se", "lower", "upper")
+RESULT_COPIES = 2.5  # of a piece's result: as arrays and as a table, or as it is sent, joined and sorted
 
 
 def predict(
@@ -37,49 +46,132 @@ def predict(
     given: Point | None = None,
     path: bool = False,
     measure: str = "incidence",
+    placement: Placement = ANYWHERE,
 ) -> pl.DataFrame:
-    require_baselines(fitted, se)
-    normal_quantile(level)
-    if is_subdistribution(fitted.model) and (given is not None or path):
-        raise ModelError(
-            f"{'path' if path else 'given'} does not work with hazard='subdistribution', whose risks count from "
-            "time 0 and for values that never change. Fit a cause-specific model."
-        )
-    question = Question(asked_times(fitted, times), _given(fitted, given), path, check_measure(measure))
-    lines, frame, place = read_curves(fitted, data, question.given == "entry", path, question.given is None)
+    question = Question.of(fitted, times, level, se, given, path, measure)
+    with closing(predict_in_pieces(fitted, data, question, placement, is_kept=True)) as tables:
+        return pl.concat(list(tables))
+
+
+@dataclass(frozen=True)
+class Question:
+    times: np.ndarray
+    level: float | None  # None skips the standard errors
+    given: Given
+    path: bool
+    measure: str
+
+    @classmethod
+    def of(
+        cls,
+        fitted: FitRecord,
+        times: Points,
+        level: float,
+        se: bool,
+        given: Point | None,
+        path: bool,
+        measure: str,
+    ) -> "Question":
+        require_baselines(fitted, se)
+        normal_quantile(level)
+        if is_subdistribution(fitted.model) and (given is not None or path):
+            raise ModelError(
+                f"{'path' if path else 'given'} does not work with hazard='subdistribution', whose risks count from "
+                "time 0 and for values that never change. Fit a cause-specific model."
+            )
+        asked = asked_times(fitted, times)
+        return cls(asked, level if se else None, _given(fitted, given), path, check_measure(measure))
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        return self.measure, *ERROR_COLUMNS, "survival", "cumulative_hazard"
+
+    @property
+    def line_bytes(self) -> int:
+        """Of the result, whose cause and id may be text."""
+        return 32 + 8 * (4 if self.level is None else 6) + 24 * self.path
+
+
+def predict_in_pieces(
+    fitted: FitRecord, data: Data, question: Question, placement: Placement, is_kept: bool = False
+) -> Generator[pl.DataFrame, None, None]:
+    """At least one table, in order. All warnings and errors come before the first. `is_kept` if all will be held."""
+    lines = len(fitted.causes) * len(question.times)
+    curve_bytes, sizes = lines * question.line_bytes, TableSizes.of(fitted, question.level is not None)
+    with Workspace(placement) as space:
+
+        def kept_bytes(curves: int) -> float:
+            refuse_large(curves * lines, 3 + len(question.columns))
+            space.refuse_large_result(curves * lines, curves * curve_bytes)
+            return curves * curve_bytes
+
+        def expected_bytes(rows: int) -> float:
+            """The subjects of paths are not counted yet."""
+            return min(rows * curve_bytes, space.result_room) if question.path else kept_bytes(rows)
+
+        row_bytes = population_bytes(fitted) + RESULT_COPIES * curve_bytes
+        needs = Needs(row_bytes, result=expected_bytes if is_kept else None)
+        pieces = read_curves(space, fitted, data, question.given == "entry", question.path, needs)
+        if is_kept and question.path:
+            kept_bytes(sum(count for _, count in pieces.results(_count_subjects)))
+        keys, strata = [] if fitted.strata is None else fitted.strata.columns, np.arange(count_strata(fitted))
+        arranged = arrange(space, pieces, fitted, sizes, strata, keys, question.path)[0]
+        back, pieces = space.by_row() if question.path or arranged is not pieces else None, arranged
+        del arranged  # on a cluster it would keep the workers' copies
+        own = lend(pieces, fitted, partial(_needed_strata, pieces, fitted), question.level is not None)
+        task = partial(_table, question, _Room(sizes.size, space.table_room, space.table_limit))
+        pieces = space.step(pieces, task, own, back)
+        yield from pieces.tables()
+
+
+@dataclass(frozen=True)
+class _Room:
+    """The arguments of `curve_bands`."""
+
+    size: np.ndarray
+    room: float
+    limit: float
+
+
+def _count_subjects(frame: pl.DataFrame, run: Mapper) -> int:
+    return frame["id"].drop_nulls().n_unique() + frame["id"].null_count()
+
+
+def _needed_strata(pieces: PiecedTable, fitted: FitRecord) -> list[np.ndarray]:
+    found = dict(pieces.results(partial(_strata_of, fitted.strata)))
+    return [found.get(number, np.empty(0, dtype=np.uint32)) for number in range(pieces.count)]
+
+
+def _strata_of(strata: pl.DataFrame | None, frame: pl.DataFrame, run: Mapper) -> np.ndarray:
+    return np.unique(stratum_codes(frame, strata).drop_nulls().to_numpy())
+
+
+def _table(
+    question: Question, room: _Room, frame: pl.DataFrame, run: Mapper, fitted: FitRecord, lent: Lines
+) -> pl.DataFrame:
+    """The result for one piece."""
+    fitted, given = borrowed(fitted, lent), question.given
+    lines, frame, place = find_curves(fitted, frame, given == "entry", question.path, given is None)
     curves, causes, count = lines.height, len(fitted.causes), len(question.times)
-    columns = (measure, *ERROR_COLUMNS, "survival", "cumulative_hazard")
-    refuse_large(curves * causes * count, 3 + len(columns))
     values: dict[str, pl.Series] = {}
     if frame.height:
-        with thread_pool() as run:
-            found, curve = _compute_all(fitted, frame, question, level if se else None, run)
-            of_line = np.full(curves, len(curve))
-            of_line[place[curve]] = np.arange(len(curve))
-            for column in run(
-                lambda name: numbers({name: found.pop(name).take(of_line, axis=0)}), list(found)
-            ):
-                values |= column
+        found, curve = _compute_all(fitted, frame, question, room, run)
+        of_line = np.full(curves, len(curve))
+        of_line[place[curve]] = np.arange(len(curve))
+        for column in run(lambda name: numbers({name: found.pop(name).take(of_line, axis=0)}), list(found)):
+            values |= column
     table = {
         "row": np.repeat(lines["row"].to_numpy().astype(np.int64), causes * count),
         "cause": cause_column(fitted, np.tile(np.arange(causes, dtype=np.uint32).repeat(count), curves)),
         "time": np.tile(question.times, curves * causes),
     }
     blank = pl.repeat(None, curves * causes * count, dtype=pl.Float64, eager=True)
-    table |= {name: values.get(name, blank) for name in columns}
-    if path:
+    table |= {name: values.get(name, blank) for name in question.columns}
+    if question.path:
         table[spare_name(str(fitted.model.id), table)] = lines["id"].gather(
             np.arange(curves).repeat(causes * count)
         )
     return pl.DataFrame(table)
-
-
-@dataclass(frozen=True)
-class Question:
-    times: np.ndarray
-    given: Given
-    path: bool
-    measure: str
 
 
 def _given(fitted: FitRecord, given: Point | None) -> Given:
@@ -96,10 +188,10 @@ def _given(fitted: FitRecord, given: Point | None) -> Given:
 
 
 def _compute_all(
-    fitted: FitRecord, frame: pl.DataFrame, question: Question, level: float | None, run: Mapper
+    fitted: FitRecord, frame: pl.DataFrame, question: Question, room: _Room, run: Mapper
 ) -> tuple[dict[str, np.ndarray], np.ndarray]:
     """As `_compute`. For Fine–Gray, the survival is what all causes' risks leave, if all were fitted."""
-    results = [_compute(each, frame, question, level, run) for each in apart(fitted)]
+    results = [_compute(each, frame, question, room, run) for each in apart(fitted)]
     if not is_subdistribution(fitted.model):
         return results[0]
     found = {name: np.concatenate([own[name] for own, _ in results], axis=1) for name in results[0][0]}
@@ -111,21 +203,31 @@ def _compute_all(
 
 
 def _compute(
-    fitted: FitRecord, frame: pl.DataFrame, question: Question, level: float | None, run: Mapper
+    fitted: FitRecord, frame: pl.DataFrame, question: Question, room: _Room, run: Mapper
 ) -> tuple[dict[str, np.ndarray], np.ndarray]:
-    """The columns as (curves + 1, causes, times), ending in a blank curve; and `Population.curve`.
-
-    Without a level, it skips the standard errors.
-    """
-    times, time_lost = question.times, question.measure == "time_lost"
+    """The columns as (curves + 1, causes, times), ending in a blank curve; and `Population.curve`."""
     population = Population(fitted, frame, run, question.given, question.path)
-    curves = curves_of(fitted, population.stratum, times, run, question.given, time_lost)
-    errors = None if level is None else _Errors(curves, population, curves.entries(run), level)
-    width = curves.causes if errors is None else curves.gradient_size
-    names = (question.measure, "survival", "cumulative_hazard", *(ERROR_COLUMNS if errors else ()))
-    out = {name: np.empty((len(population) + 1, curves.causes, len(times))) for name in names}
+    names = [name for name in question.columns if question.level is not None or name not in ERROR_COLUMNS]
+    out = {name: np.empty((len(population) + 1, len(fitted.causes), len(question.times))) for name in names}
     for column in out.values():
         column[-1] = np.nan
+    for band in curve_bands(population, room.size, room.room, room.limit):
+        _fill(fitted, population, band, question, run, out)
+    return out, population.curve
+
+
+def _fill(
+    fitted: FitRecord,
+    population: Population,
+    band: slice,
+    question: Question,
+    run: Mapper,
+    out: dict[str, np.ndarray],
+) -> None:
+    times, level, strata = question.times, question.level, population.stratum[population.rows_of(band)]
+    curves = curves_of(fitted, strata, times, run, question.given, question.measure == "time_lost")
+    errors = None if level is None else _Errors(curves, population, curves.entries(run), level)
+    width = curves.causes if errors is None else curves.gradient_size
 
     def fill_part(part: tuple[slice, slice]) -> bool:
         chunk, batch = part
@@ -147,11 +249,10 @@ def _compute(
     tasks = [
         (chunk, batch)
         for batch in parts(len(times), CHUNK_VALUES // width)
-        for chunk in curves.chunks(population, curves.causes * (batch.stop - batch.start))
+        for chunk in curves.chunks(population, curves.causes * (batch.stop - batch.start), band)
     ]
     if sum(run(fill_part, tasks)):
         warn([UNDETERMINED])
-    return out, population.curve
 
 
 class _Errors:

@@ -14,7 +14,7 @@ from bvcr.kernels.padding import LANES, padded
 from bvcr.kernels.strides import Hazards
 from bvcr.likelihood.baseline import Baseline
 from bvcr.model.model import is_subdistribution
-from bvcr.prediction.baseline import kept_baselines
+from bvcr.prediction.baseline import kept_baselines, lines_of, release_pages
 from bvcr.runtime.buffers import empty, zeros
 from bvcr.runtime.threads import Mapper
 
@@ -44,7 +44,7 @@ class Steps:
         self.designs = [each.design for each in self.estimates]
         self.baselines = kept_baselines(fitted)
         self.strata, self.reach = np.flatnonzero(np.bincount(strata)), fitted.data.rounding.reach
-        present = [np.flatnonzero(np.isin(each.stratum, self.strata)) for each in self.baselines]
+        present = [lines_of(each, self.strata) for each in self.baselines]
         pairs = list(zip(self.baselines, present, strict=True))
         self.times, time = np.unique(
             np.concatenate([each.time[at] for each, at in pairs]), return_inverse=True
@@ -170,11 +170,14 @@ class Steps:
 
 
 def _root(covariance: np.ndarray) -> np.ndarray:
-    """R with R R′ = covariance, which may be singular. Scaling first keeps the digits of the small variances."""
+    """R with R R′ = covariance, which may be singular. Scaling first keeps the digits of the small variances.
+
+    The symmetric root does not depend on the eigenvectors' signs, so gradients from different machines add.
+    """
     scale = np.sqrt(covariance.diagonal().clip(min=0))
     unit = np.where(scale > 0, scale, 1.0)
     values, vectors = np.linalg.eigh(covariance / unit / unit[:, None])
-    return scale[:, None] * vectors * np.sqrt(values.clip(min=0))
+    return scale[:, None] * (vectors * np.sqrt(values.clip(min=0))) @ vectors.T
 
 
 def constant_effects(fit: Estimate) -> np.ndarray:
@@ -190,4 +193,6 @@ def varying_effects(fit: Estimate, times: np.ndarray) -> np.ndarray:
 
 def _means(baseline: Baseline, kept: np.ndarray) -> np.ndarray:
     assert baseline.means is not None
-    return baseline.means[kept]
+    means = baseline.means[kept]
+    release_pages(baseline)
+    return means

@@ -13,8 +13,9 @@ from bvcr.fit import Fit
 from bvcr.kernels.incidence import walk
 from bvcr.prediction import blocks
 from bvcr.prediction.curves import Curves
+from bvcr.prediction.new_rows import read_rows
 from bvcr.prediction.population import Population
-from bvcr.prediction.starts import read_curves
+from bvcr.reading import roles
 from tests.helpers.cases import SMALL, random_table
 from tests.helpers.risk_oracles import quiet_fit
 
@@ -141,7 +142,10 @@ def test_a_short_stratum_is_summed_directly_beside_a_long_one(monkeypatch):
 
 def test_a_curves_strides_do_not_grow_with_the_event_times():
     def strides(fit, table):
-        frame, times = read_curves(fit._fitted, table.head(100), False, False, False)[1], np.array([20.0])
+        frame, times = (
+            read_rows(fit._fitted, table.head(100), roles.predictor_columns(fit.model)),
+            np.array([20.0]),
+        )
         population = Population(fit._fitted, frame, map)
         curves = Curves(fit._fitted, population.stratum, times, map)
         rows = curves.rows(population, slice(0, 100), times)

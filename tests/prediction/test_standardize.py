@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from polars.testing import assert_frame_equal
 
 from bvcr import DataError, FitWarning, Model, ModelError, Smooth, Varying
-from bvcr.prediction import curves, standardize
+from bvcr.prediction import curves, settings
 from tests.helpers.cases import SMALL, assert_close, random_table
 from tests.helpers.risk_oracles import DirectRisks, plain_model, quiet_fit
 
@@ -74,7 +74,7 @@ def test_every_combination_without_weights_in_the_data(fit):
 def test_chunks_and_batches_change_nothing(fit, monkeypatch):
     whole = fit.standardize(TABLE, {"flag": [0, 1]}, TIMES)
     monkeypatch.setattr(curves, "CHUNK_ROWS", 7)
-    monkeypatch.setattr(standardize, "BATCH_VALUES", 1)
+    monkeypatch.setattr(settings, "BATCH_VALUES", 1)
     assert_frame_equal(fit.standardize(TABLE, {"flag": [0, 1]}, TIMES), whole, rel_tol=1e-10)
 
 
