@@ -30,6 +30,10 @@ class Case:
         """The case with these columns added or replaced, and these arguments of the model."""
         return Case(self.table.with_columns(*columns), replace(self.model, **arguments), self.cause)
 
+    def constant(self) -> "Case":
+        """With no varying term."""
+        return self.changed(varying=(), modifier=None, fixed=[*self.model.varying, *self.model.fixed])
+
     def fit(self, penalty: Any = None, threads: int = THREADS) -> "bvcr.Fit":
         return self.model.fit(self.table, penalty=penalty, threads=threads, progress=False)
 

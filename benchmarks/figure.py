@@ -1,6 +1,7 @@
 """One measured number and its target."""
 
 from dataclasses import dataclass, field
+from statistics import median
 
 _ROW = "  {:<64} {:>12} {:>12}  {:<6}  {}"
 HEADER = _ROW.format("figure", "measured", "target", "", "from")
@@ -37,6 +38,17 @@ def ratio(name: str, at_most: float | None = None, at_least: float | None = None
     """The first of `parts` over the second."""
     numerator, denominator, *_ = parts.values()
     return Figure(name, numerator / denominator, "x", at_most, at_least, parts)
+
+
+def median_ratio(
+    name: str, seconds: dict[str, list[float]], at_most: float | None = None, at_least: float | None = None
+) -> Figure:
+    """Of the first of two calls that were timed `in_turns` over the second, with its range and their medians."""
+    ratios = [first / second for first, second in zip(*seconds.values(), strict=True)]
+    details = {"least": min(ratios), "most": max(ratios)} | {
+        side: median(each) for side, each in seconds.items()
+    }
+    return Figure(name, median(ratios), "x", at_most, at_least, details)
 
 
 def holds(name: str, condition: bool) -> Figure:

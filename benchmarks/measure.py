@@ -28,6 +28,12 @@ def best_time(call: Callable[[], object], least_runs: int = 2) -> float:
     return min(seconds)
 
 
+def in_turns(turns: int, **calls: Callable[[], object]) -> dict[str, list[float]]:
+    """Each call's seconds, taken in turns because the machine's speed drifts. A first, untimed turn warms them up."""
+    seconds = [[timed(call)[0] for call in calls.values()] for _ in range(turns + 1)]
+    return {name: [turn[position] for turn in seconds[1:]] for position, name in enumerate(calls)}
+
+
 def proc_field(file: str, name: str) -> str:
     """A value from a `name: value` file under /proc, or nothing."""
     lines = (line.partition(":") for line in Path("/proc", file).read_text().splitlines())

@@ -7,6 +7,7 @@ QUICK_GROUPS = [
     "threads",
     "roofline",
     "shapes",
+    "flags",
     "tuning",
     "outputs",
     "risks",

@@ -4,31 +4,29 @@ from collections.abc import Iterator
 
 from benchmarks import peer
 from benchmarks.case import workload
-from benchmarks.figure import Figure, ratio
-from benchmarks.measure import timed
+from benchmarks.figure import Figure, median_ratio
+from benchmarks.measure import in_turns
 
-TARGETS = {"readmission": 0.12, "destination": 0.12, "continuous": 1.5, "registry": 1.0}
+TARGETS = {"readmission": 0.07, "destination": 0.07, "continuous": 0.6, "registry": 0.5}
+TURNS = 5
 
 
 def run(full: bool) -> Iterator[Figure]:
     for name, target in TARGETS.items():
         case = workload(name)
-        ours = case.fit_seconds()
-        yield Figure(
-            f"{name}: fit",
-            ours,
-            "s",
-            details=case.fit().statistics().select("rows", "iterations", "converged").row(0, named=True),
+        plain, peer_fit = case.constant(), peer.from_table(case)
+        seconds = in_turns(TURNS, bvcr_s=case.fit, peer_s=peer_fit, constant_s=plain.fit)
+        constant_s = seconds.pop("constant_s")
+        figure = median_ratio(f"{name}: time over plain Cox", seconds, at_most=target)
+        statistics = case.fit().statistics().select("rows", "iterations", "converged")
+        yield Figure(f"{name}: fit", figure.details["bvcr_s"], "s", details=statistics.row(0, named=True))
+        yield figure
+        yield median_ratio(
+            f"{name}, no varying term: time over plain Cox",
+            {"bvcr_s": constant_s, "peer_s": seconds["peer_s"]},
+            at_most=0.04 if name == "readmission" else None,
         )
-        peer_fit = peer.from_table(case)
-        first_seconds, theirs = timed(peer_fit)
-        table_seconds = min(first_seconds, peer.seconds(peer_fit))
-        yield ratio(
-            f"{name}: time over plain Cox from a table", at_most=target, bvcr_s=ours, peer_s=table_seconds
-        )
-        array_seconds = peer.seconds(peer.from_arrays(case))
-        yield ratio(f"{name}: time over plain Cox from arrays", bvcr_s=ours, peer_s=array_seconds)
-
-        plain = case.changed(varying=(), modifier=None, fixed=[*case.model.varying, *case.model.fixed])
-        error = abs(plain.fit().statistics()["loglik"].item() / theirs.loglik[-1] - 1)
+        from_arrays = in_turns(2, bvcr_s=case.fit, peer_s=peer.from_arrays(case))
+        yield median_ratio(f"{name}: time over plain Cox from arrays", from_arrays)
+        error = abs(plain.fit().statistics()["loglik"].item() / peer_fit().loglik[-1] - 1)
         yield Figure(f"{name}: plain Cox loglik, relative difference", error, at_most=1e-8)

@@ -6,8 +6,8 @@ from functools import partial
 import numpy as np
 
 from benchmarks.case import workload
-from benchmarks.figure import Figure, holds, ratio
-from benchmarks.measure import best_time
+from benchmarks.figure import Figure, holds, median_ratio
+from benchmarks.measure import in_turns
 
 
 def run(full: bool) -> Iterator[Figure]:
@@ -18,8 +18,8 @@ def run(full: bool) -> Iterator[Figure]:
         "continuous, one stratum": workload("continuous"),
     }
     for name, case in cases.items():
-        one_s, two_s = (best_time(partial(case.fit, threads=threads)) for threads in (1, 2))
-        yield ratio(f"{name}: speed-up on two threads", at_least=1.7, one_s=one_s, two_s=two_s)
+        seconds = in_turns(5, one_s=partial(case.fit, threads=1), two_s=partial(case.fit, threads=2))
+        yield median_ratio(f"{name}: speed-up on two threads", seconds, at_least=1.7)
         one, two = (case.fit(threads=threads)[case.cause] for threads in (1, 2))
         same = np.array_equal(one.params, two.params) and np.array_equal(one.covariance, two.covariance)
         yield holds(f"{name}: identical results", same)

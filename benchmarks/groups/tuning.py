@@ -7,8 +7,8 @@ import numpy as np
 
 import bvcr
 from benchmarks.case import WARM_UP_ROWS, Case, fit_once, footprint, workload
-from benchmarks.figure import Figure, ratio
-from benchmarks.measure import best_time, timed
+from benchmarks.figure import Figure, median_ratio, ratio
+from benchmarks.measure import best_time, in_turns, timed
 from bvcr.simulate.claims import READMISSION
 
 
@@ -26,7 +26,8 @@ def cross_validate(case: Case) -> tuple[float, int]:
 def run(full: bool) -> Iterator[Figure]:
     case = workload("readmission")
     fit_s = case.fit_seconds()
-    yield ratio("auto: time over one fit", at_most=2, auto_s=best_time(lambda: case.fit("auto")), fit_s=fit_s)
+    seconds = in_turns(5, auto_s=lambda: case.fit("auto"), fit_s=case.fit)
+    yield median_ratio("auto: time over one fit", seconds, at_most=2)
 
     wavy = replace(case, table=READMISSION.with_surface(waves).table(case.table.height, seed=0))
     grown_s, size = best_time(lambda: wavy.fit("auto")), wavy.fit("auto").penalties()["modifier_size"].item()
