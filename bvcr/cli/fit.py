@@ -23,6 +23,7 @@ from bvcr.results.summary import all_warnings, summary
 from bvcr.results.surfaces import surface
 from bvcr.runtime.atomic import replacing_together
 from bvcr.runtime.process import return_free_memory
+from bvcr.runtime.threads import thread_pool
 from bvcr.saved import save
 
 NOT_CONVERGED = 3
@@ -53,10 +54,11 @@ def run(arguments: Namespace) -> int:
     with reserving(paths, request.inputs()):
         fitted = _fit(model, request.source, penalty, arguments)
         return_free_memory()
-        masked = mask_fit(fitted, min_cell)
-        console.warn(all_warnings(fitted, masked, arguments.tests))
-        text = summary(fitted, min_cell, arguments.tests, brief=arguments.brief)
-        _write(fitted, masked, paths, request.source, arguments)
+        with thread_pool(1):  # BLAS's own threads would ignore --threads, and stall on a busy machine
+            masked = mask_fit(fitted, min_cell)
+            console.warn(all_warnings(fitted, masked, arguments.tests))
+            text = summary(fitted, min_cell, arguments.tests, brief=arguments.brief)
+            _write(fitted, masked, paths, request.source, arguments)
     console.show(text)
     console.tell(f"wrote the results to {arguments.out}")
     if arguments.report:
