@@ -43,7 +43,7 @@ def _run_tests(estimate: Estimate, term: Term, method: str) -> dict[str, Signifi
         return {name: UNTESTED for name, _ in term.hypotheses()}
     if method == "directional" or (method == "wald" and estimate.penalties):
         profile, target_df = (
-            _profile(estimate, _positions(estimate, [term])),
+            _known_profile(estimate, [term]),
             DIRECTIONAL_DF if method == "directional" else np.inf,
         )
         return {name: _directional(profile, contrasts, target_df) for name, contrasts in term.hypotheses()}
@@ -56,10 +56,10 @@ def joint_test(estimate: Estimate, terms: Sequence[Term]) -> Significance:
     terms = [term for term in terms if determined[estimate.design.slices[term.name]].any()]
     if not terms:
         return UNTESTED
-    own = _positions(estimate, terms)
     if estimate.penalties and terms[0].has_surface:
         contrasts = block_diag(*(dict(term.hypotheses())["zero"] for term in terms))
-        return _directional(_profile(estimate, own), contrasts, DIRECTIONAL_DF * len(terms))
+        return _directional(_known_profile(estimate, terms), contrasts, DIRECTIONAL_DF * len(terms))
+    own = _positions(estimate, terms)
     rows = np.zeros((len(own), estimate.design.size))
     rows[np.arange(len(own)), own] = 1.0
     rows = _determined_part(estimate, rows)
@@ -126,6 +126,13 @@ class _Profile:
     score: np.ndarray  # at control points of zero
     variance: np.ndarray  # of that score
     noise: float  # information below this is rounding error
+
+
+def _known_profile(estimate: Estimate, terms: Sequence[Term]) -> _Profile:
+    """It takes a decomposition of all the other parameters, and a term's tests and its joint test share it."""
+    if (key := (repr([term.name for term in terms]), "profile")) not in estimate.known_tests:
+        estimate.known_tests[key] = _profile(estimate, _positions(estimate, terms))
+    return estimate.known_tests[key]
 
 
 def _profile(estimate: Estimate, own: np.ndarray) -> _Profile:

@@ -38,8 +38,11 @@ def _lay_out(figure: Figure, renderer: RendererSVG) -> None:
     ax, *bars = figure.axes
     page, fixed = figure.bbox, _fix_labels(ax, renderer)
     beside = max((_fix_labels(bar, renderer)[2] for bar in bars), default=0.0)
+    others: list[Any] = list(ax.texts)
+    # A legend that is anchored to the axes lies inside them, and its best place is costly to find.
+    if (legend := ax.get_legend()) and legend.get_bbox_to_anchor() is not ax.bbox:
+        others.append(legend)
     for _ in range(2):  # what is centred on the axes, or scaled with them, moves with the first pass
-        others = [each for each in (ax.get_legend(), *ax.texts) if each]
         margins = np.maximum(fixed, _overhang(ax, [each.get_window_extent(renderer) for each in others]))
         margins[3] = max(margins[3], ax.title.get_window_extent(renderer).y1 - ax.bbox.y1)
         left, bottom, right, top = margins + EDGE
