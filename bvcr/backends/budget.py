@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 import polars as pl
 
-from bvcr.cohort.survey import COUNT
+from bvcr.cohort.survey import COUNT, Survey
 from bvcr.design.design import Design
 from bvcr.design.layout import Layout
 from bvcr.errors import DataError, ModelError
@@ -112,11 +112,11 @@ def _event_times(layout: Layout) -> float:
     return float(np.minimum(exits[COUNT].to_numpy()[fitted], strata).sum())
 
 
-def stratum_sizes(layout: Layout) -> np.ndarray:
+def stratum_sizes(survey: Survey) -> np.ndarray:
     """The rows of each stratum, in the order of their codes."""
-    tally = layout.survey.tallies.get("strata")
+    tally = survey.tallies.get("strata")
     if tally is None:
-        return np.array([layout.survey.rows])
+        return np.array([survey.rows])
     return tally.sort(pl.exclude(COUNT))[COUNT].to_numpy()
 
 

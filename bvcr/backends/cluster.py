@@ -12,7 +12,7 @@ import numpy as np
 import polars as pl
 
 from bvcr.backends.base import Backend, Result, Sender, own_arguments
-from bvcr.backends.budget import row_bytes, show_size
+from bvcr.backends.budget import row_bytes, show_size, stratum_sizes
 from bvcr.backends.chunks import RowRange, refuse_all_impossible
 from bvcr.backends.partition import Partition, bucket_table, keyed_messages, take_census
 from bvcr.backends.scheduler import Future, Scheduler, connect, inbox, open_scheduler, outbox
@@ -55,15 +55,15 @@ class Cluster(Backend):
         limit = max(worker["memory_limit"] or np.inf for worker in workers)
         if isinstance(data, pl.LazyFrame):
             obstacle = obstacle or UNSTEADY_ORDER
-        splitting = Splitting(
-            layout, 0.75 * limit, f"a worker's memory limit of {show_size(limit)}", obstacle
-        )
-        shards = threads * ceil(layout.survey.rows / (threads * SHARD_ROWS))
-        self._partition = partition = Partition.of(layout, shards, splitting.largest_whole())
+        named, size = f"a worker's memory limit of {show_size(limit)}", row_bytes(layout, layout.design())
+        splitting = Splitting(layout.survey, layout.coding, size, 0.75 * limit, named, obstacle)
+        sizes = stratum_sizes(layout.survey)
+        shards = threads * ceil(sizes.sum() / (threads * SHARD_ROWS))
+        self._partition = partition = Partition.of(layout.coding, sizes, shards, splitting.largest_whole())
         shared = scheduler.share(partition)
         senders = scheduler.map(_send_rows, list(enumerate(row_ranges)), shared)
         received = list(enumerate(scheduler.shuffle(senders, len(partition))))
-        self._shards = scheduler.map(_receive_rows, received, shared, row_bytes(layout, layout.design()))
+        self._shards = scheduler.map(_receive_rows, received, shared, size)
         if partition.by_stratum:
             self._introduce_fragments(splitting)
 

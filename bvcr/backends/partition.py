@@ -12,11 +12,9 @@ from itertools import pairwise
 import numpy as np
 import polars as pl
 
-from bvcr.backends.budget import stratum_sizes
 from bvcr.backends.chunks import RowRange
 from bvcr.cohort.clean import usable
 from bvcr.cohort.coding import Coding, stratum_codes
-from bvcr.design.layout import Layout
 from bvcr.errors import DataError
 from bvcr.kernels.hashing import scramble
 from bvcr.likelihood.fragments import ByStratum, Fragment, SplitStratum
@@ -41,12 +39,11 @@ class Partition:
     split: tuple[int | None, ...]  # by shard: the stratum of which it is a fragment
 
     @classmethod
-    def of(cls, layout: Layout, shards: int, largest: float) -> "Partition":
+    def of(cls, coding: Coding, sizes: np.ndarray, shards: int, largest: float) -> "Partition":
         """About this many shards. A stratum with more rows than `largest`, and than a shard's share, is split.
 
         No shard exceeds its share by more than one whole stratum.
         """
-        sizes = stratum_sizes(layout)
         share = max(sizes.sum() / shards, FEWEST_FRAGMENT_ROWS)
         fragments = np.where(sizes > largest, np.ceil(sizes / share - 1e-9), 1).astype(np.int64)
         place, is_split = (np.cumsum(sizes) - sizes / 2) * shards // sizes.sum(), fragments > 1
@@ -57,7 +54,7 @@ class Partition:
         split = tuple(
             code if is_split[code] else None for code in np.repeat(firsts, fragments[firsts]).tolist()
         )
-        return cls(layout.coding, first_shard, fragments, rows, split)
+        return cls(coding, first_shard, fragments, rows, split)
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -67,20 +64,20 @@ class Partition:
         copied = {each.key for each in row_range.columns.working_names().values()}
         copied -= {each.key for each in stratum_columns(row_range.columns.model)}
         for chunk in map(usable, row_range.chunks()):
-            codes = stratum_codes(chunk, self.coding.strata)
-            if codes.has_nulls():
-                raise DataError(CHANGED)
-            chunk = chunk.drop(copied).with_columns(shard=self._shards_of(codes.to_numpy(), chunk["row"]))
+            chunk = chunk.drop(copied).with_columns(shard=self.shards_of(chunk))
             parts = chunk.partition_by("shard", include_key=False, as_dict=True)
             yield from zip((shard for (shard,) in parts), run(_pack, parts.values()), strict=True)
 
-    def _shards_of(self, strata: np.ndarray, rows: pl.Series) -> np.ndarray:
+    def shards_of(self, rows: pl.DataFrame) -> np.ndarray:
         """A hash of the row's number chooses among fragments, so that no order of the rows makes them uneven."""
-        shards = self.first_shard[strata]
+        codes = stratum_codes(rows, self.coding.strata)
+        if codes.has_nulls():
+            raise DataError(CHANGED)
+        shards = self.first_shard[strata := codes.to_numpy()]
         if self.by_stratum:
-            shards += (scramble(rows.to_numpy().astype(np.uint64)) >> 32).view(np.int64) * self.fragments[
-                strata
-            ] >> 32
+            shards += (scramble(rows["row"].to_numpy().astype(np.uint64)) >> 32).view(
+                np.int64
+            ) * self.fragments[strata] >> 32
         return shards
 
     @cached_property

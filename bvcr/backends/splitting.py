@@ -7,8 +7,9 @@ import numpy as np
 import polars as pl
 
 from bvcr import limits
-from bvcr.backends.budget import row_bytes, show_size, stratum_sizes
-from bvcr.design.layout import Layout
+from bvcr.backends.budget import show_size, stratum_sizes
+from bvcr.cohort.coding import Coding
+from bvcr.cohort.survey import Survey
 from bvcr.errors import DataError, listing
 from bvcr.likelihood.fragments import ByStratum
 
@@ -21,14 +22,16 @@ UNSTEADY_ORDER = "a LazyFrame need not give its rows in the same order twice. Wr
 class Splitting:
     """A whole stratum must fit in `room` bytes, and `limit` says what sets that. An `obstacle` keeps all whole."""
 
-    layout: Layout
+    survey: Survey
+    coding: Coding
+    row_bytes: float
     room: float
     limit: str
     obstacle: str | None
 
     def largest_whole(self) -> float:
         """A stratum with up to this many rows is to stay whole. It is 0 if any of them may be split."""
-        sizes, most = stratum_sizes(self.layout), self.room / self._row_bytes
+        sizes, most = stratum_sizes(self.survey), self.room / self.row_bytes
         times = self._distinct_times()
         if times <= limits.SPLIT_TIMES and not self.obstacle:
             return 0.0
@@ -45,13 +48,9 @@ class Splitting:
                 self._refuse_times(code, times)
         return census
 
-    @property
-    def _row_bytes(self) -> float:
-        return row_bytes(self.layout, self.layout.design())
-
     def _distinct_times(self) -> int:
         """The most that a fitted cause has, in all strata together."""
-        exits, coding = self.layout.survey.tallies["exits"], self.layout.coding
+        exits, coding = self.survey.tallies["exits"], self.coding
         by_cause = (exits.filter(pl.col("outcome") == each)["time"] for each in coding.outcomes.fitted)
         return max(len(np.unique(coding.tie(times.to_numpy()))) for times in by_cause)
 
@@ -63,12 +62,12 @@ class Splitting:
         )
 
     def _refuse(self, code: int, reason: str) -> NoReturn:
-        rows, strata = stratum_sizes(self.layout)[code], self.layout.coding.strata
+        rows, strata = stratum_sizes(self.survey)[code], self.coding.strata
         which = "The model has no strata, so its one stratum"
         if strata is not None:
             which = f"The stratum {listing(strata.row(code))}"
         raise DataError(
-            f"{which} has {rows:,} rows and needs about {show_size(rows * self._row_bytes)}, but {self.limit} "
+            f"{which} has {rows:,} rows and needs about {show_size(rows * self.row_bytes)}, but {self.limit} "
             f"leaves {show_size(self.room)} for it. It would have to be split, but {reason}; or allow more memory, "
             "or use finer strata."
         )

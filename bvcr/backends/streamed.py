@@ -61,15 +61,16 @@ class Streamed(Backend):
     ) -> None:
         folder, self.layout = scratch.folder, layout
         scratch.before_removal.callback(stop_threads, run)
+        limit, size = f"a budget of {show_size(budget.total)}", row_bytes(layout, layout.design())
         splitting = Splitting(
-            layout, STRATUM_SHARE * budget.room, f"a budget of {show_size(budget.total)}", obstacle
+            layout.survey, layout.coding, size, STRATUM_SHARE * budget.room, limit, obstacle
         )
-        largest, sizes = splitting.largest_whole(), stratum_sizes(layout)
-        rows = SHARDS_SHARE * budget.room / row_bytes(layout, layout.design())
+        largest, sizes = splitting.largest_whole(), stratum_sizes(layout.survey)
+        rows = SHARDS_SHARE * budget.room / size
         least = sizes.max(initial=FEWEST_ROWS, where=sizes <= largest)
         at_once = int(np.clip(rows // least, 1, usable_cores()))
         shards = ceil(sizes.sum() / min(MOST_ROWS, rows / at_once))
-        self._partition = Partition.of(layout, shards, largest)
+        self._partition = Partition.of(layout.coding, sizes, shards, largest)
         self._folder, self._bucket_bytes = folder, max(SHARDS_SHARE * budget.room, SMALLEST_BUCKET)
         self._across: Mapper = run if at_once > 1 else map
         self._within: Mapper = map if at_once > 1 else run
@@ -99,7 +100,7 @@ class Streamed(Backend):
         self, send: Sender, receive: Callable[[pl.DataFrame], Result], row_bytes: float, *arguments: Any
     ) -> Result:
         copies = 4  # read, joined, made writable and summed
-        buckets = ceil(stratum_sizes(self.layout).sum() * row_bytes * copies / self._bucket_bytes)
+        buckets = ceil(stratum_sizes(self.layout.survey).sum() * row_bytes * copies / self._bucket_bytes)
         bins = Bins(self._folder / "buckets")
 
         def post(shard: Shard, *own: Any) -> None:

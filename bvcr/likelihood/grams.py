@@ -44,10 +44,8 @@ def time_gram(times: Times, table: np.ndarray, factor: np.ndarray) -> tuple[np.n
     if is_sparse:
         add_sparse_gram(table, factor, times.origin, Packed.of(table.shape[1]), constant)
     below = np.zeros((spans.count, spans.local_size + 1 - split, spans.local_size + 1))
-    shape, size = (
-        (split, spans.exposures, spans.degree + 1),
-        max(BATCH_VALUES // spans.local_size, FEWEST_IN_BATCH),
-    )
+    shape = split, spans.exposures, spans.degree + 1
+    size = max(BATCH_VALUES // (spans.local_size + 1), FEWEST_IN_BATCH)
     buffer = empty(min(size, times.count), spans.local_size + LANES)
     for span, members in enumerate(times.by_span):
         for start in range(0, len(members), size):

@@ -1,7 +1,7 @@
 """Rows with their outcomes, as risk sets for the fitted effects."""
 
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
 
@@ -38,18 +38,16 @@ def read_as_fitted(fitted: FitRecord, data: Any) -> pl.DataFrame:
 
 
 class FollowUp:
-    """Complete rows of a tidy table, in the strata of this table of them; with None, all in one.
+    """Complete rows of a tidy table, in the fit's strata.
 
     If the table has a frailty's groups, their effects are offsets.
     """
 
-    def __init__(
-        self, fitted: FitRecord, frame: pl.DataFrame, strata: pl.DataFrame | None, run: Mapper
-    ) -> None:
+    def __init__(self, fitted: FitRecord, frame: pl.DataFrame, run: Mapper) -> None:
         refuse_extrapolation(fitted, frame)
         model = replace(fitted.model, strata=None, frailty=None)
         survey = take_survey(frame, Columns.of(model, roles.outcome_columns(model)))
-        coding = replace(make_coding(survey, fitted.outcomes), strata=strata)
+        coding = replace(make_coding(survey, fitted.outcomes), strata=fitted.strata)
         self.fitted, self.run = fitted, run
         self._shard = Shard(frame.drop("cluster", strict=False), coding, run)
         self.cohort = self._shard.cohort
@@ -59,36 +57,39 @@ class FollowUp:
     def likelihood(self, each: CauseRecord) -> PartialLikelihood:
         design, code = each.estimate.design, self.fitted.outcomes.causes.index(each.cause)
         times = self.cohort.time[self.cohort.cause == code]
-        warn(
-            Note.of(
-                Count(outside, "event"),
-                " outside the time spline's range, "
-                f"{basis.lower:g} to {basis.upper:g}. Effects are held at their values at its bounds.",
-            ).about(each.cause)
-            for basis in design.time_bases
-            if (outside := int((~basis.covers(times)).sum()))
-        )
+        warn_of_event_times(each, times, np.ones(len(times), dtype=int))
         likelihood = self._shard.likelihood(Problem(design, code, self.fitted.model.ties == "efron"))
         if self._group is None or (effects := each.estimate.group_effects) is None:
             return likelihood
         return likelihood.with_offsets(np.where(self._group == UNSEEN, 0.0, effects.estimate[self._group]))
 
 
-def following(fitted: FitRecord, frame: pl.DataFrame) -> AbstractContextManager[FollowUp]:
-    fitted_strata(fitted, frame)  # refuses the others
-    return following_within(fitted, frame, fitted.strata)
+def warn_of_event_times(each: CauseRecord, times: np.ndarray, events: np.ndarray) -> None:
+    warn(
+        Note.of(
+            Count(outside, "event"),
+            f" outside the time spline's range, {basis.lower:g} to {basis.upper:g}. ",
+            "Effects are held at their values at its bounds.",
+        ).about(each.cause)
+        for basis in each.estimate.design.time_bases
+        if (outside := int(events[~basis.covers(times)].sum()))
+    )
 
 
 @contextmanager
-def following_within(
-    fitted: FitRecord, frame: pl.DataFrame, strata: pl.DataFrame | None
-) -> Iterator[FollowUp]:
+def following(fitted: FitRecord, frame: pl.DataFrame) -> Iterator[FollowUp]:
     """The rows, with threads to sum over them."""
-    with thread_pool() as run:
-        try:
-            yield FollowUp(fitted, frame, strata, run)
-        except OutOfRange:
-            raise DataError(
-                "These rows' hazards differ by more than floating point can hold. Look for a covariate or "
-                "offset that is far outside the fitted range, such as a code for a missing value."
-            ) from None
+    fitted_strata(fitted, frame)  # refuses the others
+    with thread_pool() as run, refusing_wild_hazards():
+        yield FollowUp(fitted, frame, run)
+
+
+@contextmanager
+def refusing_wild_hazards() -> Iterator[None]:
+    try:
+        yield
+    except OutOfRange:
+        raise DataError(
+            "These rows' hazards differ by more than floating point can hold. Look for a covariate or "
+            "offset that is far outside the fitted range, such as a code for a missing value."
+        ) from None

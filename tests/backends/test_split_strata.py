@@ -132,14 +132,15 @@ def test_folds_keep_a_stratum_whole_or_refuse_it(split):
 
 
 @pytest.mark.parametrize("seed", range(20))
-def test_a_partition_keeps_the_strata_in_order_and_the_shards_small(seed, monkeypatch):
+def test_a_partition_keeps_the_strata_in_order_and_the_shards_small(seed):
     random = np.random.default_rng(seed)
     sizes = np.ceil(300 * random.pareto(0.8, random.integers(1, 40))).astype(int)
-    monkeypatch.setattr(partition, "stratum_sizes", lambda _: sizes)
     shards = int(random.integers(1, 12))
-    found = Partition.of(SimpleNamespace(coding=None), shards, 0)
+    found = Partition.of(
+        SimpleNamespace(strata=pl.DataFrame({"site": np.arange(len(sizes))})), sizes, shards, 0
+    )
     strata = np.repeat(np.arange(len(sizes)), sizes)
-    placed = found._shards_of(strata, pl.Series(np.arange(len(strata))))
+    placed = found.shards_of(pl.DataFrame({"site": strata}).with_row_index("row"))
     counts, share = np.bincount(placed), max(sizes.sum() / shards, partition.FEWEST_FRAGMENT_ROWS)
     assert len(counts) == len(found) and counts.min() > 0 and counts.max() <= 2 * share
     held = [set(strata[placed == shard].tolist()) for shard in range(len(found))]

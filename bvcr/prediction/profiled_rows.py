@@ -1,0 +1,177 @@
+"""Read the rows of a profile, and settle its groups and the strata that keep their own baselines."""
+
+from dataclasses import dataclass, replace
+from functools import partial, reduce
+from operator import add
+
+import numpy as np
+import polars as pl
+
+from bvcr.backends.budget import table_bytes
+from bvcr.backends.pieces import PiecedTable
+from bvcr.cohort.clean import Columns, usable
+from bvcr.cohort.coding import Coding, make_coding
+from bvcr.cohort.grouping import factorize, label_hashes
+from bvcr.cohort.subjects import SUBJECT
+from bvcr.cohort.survey import COUNT, Survey, add_surveys, take_survey
+from bvcr.errors import listing, warn
+from bvcr.estimation.record import FitRecord
+from bvcr.kernels.hashing import scramble
+from bvcr.model.types import Data
+from bvcr.notes import Note
+from bvcr.prediction.cautions import warn_of_estimates
+from bvcr.prediction.checks import Checks, checked
+from bvcr.prediction.followup import followup_columns, warn_of_event_times
+from bvcr.prediction.lending import without_baselines
+from bvcr.prediction.new_rows import Completeness, check_subjects, refuse_extrapolation, scan_rows
+from bvcr.prediction.workspace import Needs, Workspace, population_bytes
+from bvcr.reading import roles
+from bvcr.reading.roles import Wanted
+from bvcr.runtime.threads import Mapper
+
+STAYS = "stays"  # the column that holds a hash of each row's cluster
+FEW_OUTSIDERS = 0.2  # the rows outside their stratum's largest group, over those outside the largest of all
+SWEPT_BYTES = 200  # for a row that is sorted and swept, beside its encoding
+
+
+@dataclass(frozen=True)
+class ProfiledRows:
+    """Complete rows. With clusters they have the column STAYS, and with ids too, SUBJECT."""
+
+    pieces: PiecedTable
+    survey: Survey  # of their outcomes and kept strata, and as "cells", of those with the groups
+    coding: Coding
+    groups: pl.DataFrame  # sorted
+    row_bytes: float
+
+    @classmethod
+    def read(
+        cls,
+        space: Workspace,
+        fitted: FitRecord,
+        data: Data,
+        labels: list[Wanted],
+        within: list[Wanted] | None,
+    ) -> "ProfiledRows":
+        model = fitted.model
+        others = [each for each in roles.stratum_columns(model) if each not in labels]
+        wanted = followup_columns(model) + labels + (within or [])
+        subjects = roles.subject_columns(model) if model.cluster else []
+        rows = scan_rows(fitted, data, wanted, [*(others if within is None else ()), *subjects])
+        # Any stratum or group will do here, whether it was fitted or not.
+        pooled = replace(
+            without_baselines(fitted), strata=None, model=replace(model, strata=None, frailty=None)
+        )
+        work = population_bytes(fitted) + SWEPT_BYTES
+        pieces, present = space.read(pooled, rows, Needs(work)), rows.columns.wanted
+        if model.cluster and model.id and all(each in present for each in roles.id_columns(model)):
+            pieces = space.step(space.by_subject(pieces), partial(_checked_subjects, pooled))
+        if subjects and subjects[0] not in present:
+            text = f"The data have no column {model.cluster!r}, so their rows are taken as independent. "
+            warn([Note.of(text, "Repeated stays then flag too many groups.")])
+        kept = _strata_to_keep(pieces, present, others, labels) if within is None else within
+        unused = [each.key for each in (*others, *subjects) if each not in (*wanted, *kept)]
+        pieces, found = pieces.step(partial(_complete, pooled, unused, kept, labels))
+        reduce(add, (completeness for completeness, _, _ in found)).report()
+        warn_of_estimates(fitted, aliased=True)
+        survey = add_surveys(each for _, each, _ in found if each)
+        cells = survey.tallies["cells"]
+        if kept:
+            _warn_if_alone(cells, kept, labels)
+        space.report(sum((checks for _, _, checks in found), Checks()))
+        coding = make_coding(survey, fitted.outcomes)
+        _warn_of_times(fitted, survey, coding)
+        groups = factorize(cells.select(each.key for each in labels))[0].sort(pl.all())
+        return cls(pieces, survey, coding, groups, work + 2 * table_bytes(survey.schema))
+
+
+def _checked_subjects(fitted: FitRecord, frame: pl.DataFrame, run: Mapper) -> pl.DataFrame:
+    check_subjects(fitted, frame)
+    return frame
+
+
+def _complete(
+    fitted: FitRecord,
+    unused: list[str],
+    kept: list[Wanted],
+    labels: list[Wanted],
+    frame: pl.DataFrame,
+    run: Mapper,
+) -> tuple[pl.DataFrame, tuple[Completeness, Survey | None, Checks]]:
+    """A row is not dropped for lacking its cluster or its id."""
+    if fitted.model.cluster:
+        hashes = {STAYS: _hashes(frame, "cluster")} | (
+            {SUBJECT: _hashes(frame, "id")} if "id" in frame.columns else {}
+        )
+        frame = frame.with_columns(**hashes)
+    frame = frame.drop("cluster", "id", *unused, strict=False)
+    complete = usable(frame)
+    completeness, (_, checks) = (
+        Completeness.of(frame, complete),
+        checked(refuse_extrapolation)(fitted, complete),
+    )
+    if complete.is_empty():
+        return complete, (completeness, None, checks)
+    survey = take_survey(complete, Columns.of(fitted.model, roles.outcome_columns(fitted.model)), run)
+    survey.tallies["cells"] = _tally(complete, [*kept, *labels])
+    if kept:
+        survey.tallies["strata"] = _tally(complete, kept)
+    return complete, (completeness, survey, checks)
+
+
+def _hashes(frame: pl.DataFrame, name: str) -> np.ndarray:
+    """Each row that lacks the label gets one of its own."""
+    own = scramble(frame["row"].to_numpy().astype(np.uint64))
+    return (
+        np.where(frame[name].is_null().to_numpy(), own, label_hashes(frame[name]))
+        if name in frame.columns
+        else own
+    )
+
+
+def _tally(frame: pl.DataFrame, columns: list[Wanted]) -> pl.DataFrame:
+    distinct, index = factorize(frame.select(list(dict.fromkeys(each.key for each in columns))))
+    return distinct.with_columns(pl.Series(COUNT, np.bincount(index)))
+
+
+def _strata_to_keep(
+    pieces: PiecedTable, present: tuple[Wanted, ...], others: list[Wanted], labels: list[Wanted]
+) -> list[Wanted]:
+    """Those that cut across the groups. One that is nested in them, as facilities are in regions, is pooled."""
+    kept = []
+    for each in others:
+        if each not in present:
+            text = f"The data have no column {each.column!r}, so its strata are pooled and not adjusted for."
+            warn([Note.of(text, " within=[] asks for that.")])
+            continue
+        found = pieces.results(partial(_combinations, [each.key, *(label.key for label in labels)]))
+        known = reduce(
+            lambda first, second: factorize(pl.concat([first, second]))[0], (own for _, own in found)
+        )
+        if known[each.key].is_duplicated().any():
+            kept.append(each)
+    return kept
+
+
+def _combinations(keys: list[str], frame: pl.DataFrame, run: Mapper) -> pl.DataFrame:
+    return factorize(frame.select(keys).drop_nulls())[0]
+
+
+def _warn_if_alone(cells: pl.DataFrame, kept: list[Wanted], labels: list[Wanted]) -> None:
+    """A group that has a stratum to itself sets its own baseline there."""
+    rows = cells[COUNT].to_numpy().sum()
+    in_largest = cells.group_by(each.key for each in kept).agg(pl.max(COUNT))[COUNT].to_numpy().sum()
+    largest = cells.group_by(each.key for each in labels).agg(pl.sum(COUNT))[COUNT].to_numpy().max()
+    if rows - in_largest < FEW_OUTSIDERS * (rows - largest):
+        text = (
+            f"The strata of {listing(each.column for each in kept)} keep their own baselines, but almost "
+            "all rows of each are in one group. So groups are compared with themselves, and ratios are "
+            "drawn towards 1. Choose the strata to keep with within=…; within=[] pools them all."
+        )
+        warn([Note.of(text)])
+
+
+def _warn_of_times(fitted: FitRecord, survey: Survey, coding: Coding) -> None:
+    for each in fitted.causes:
+        events = survey.tallies["exits"].filter(pl.col("outcome") == each.cause)
+        warn_of_event_times(each, coding.tie(events["time"].to_numpy()), events[COUNT].to_numpy())
