@@ -36,7 +36,7 @@ def run(full: bool) -> Iterator[Figure]:
             prepare_s, workers_s = _seconds(warm.model, files, client)
     name = f"{CLUSTER_ROWS:,} rows"
     yield ratio(
-        f"{name}: a pass on workers over threads", at_most=1.5, workers_s=workers_s, threads_s=threads_s
+        f"{name}: a pass on workers over threads", at_most=1.3, workers_s=workers_s, threads_s=threads_s
     )
     yield Figure(f"{name}: workers read, shuffle and prepare", prepare_s, "s")
 

@@ -1,10 +1,6 @@
-"""Send rows to the shard of their stratum, and tables to the bucket of their cluster or subject.
+"""Send rows to the shard of their stratum, and tables to the bucket of their cluster or subject."""
 
-Either travels as *messages*: tables in Arrow's IPC format, each with the number of its destination.
-"""
-
-import io
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
@@ -13,6 +9,7 @@ import numpy as np
 import polars as pl
 
 from bvcr.backends.chunks import RowRange
+from bvcr.backends.messages import Message, pack, unpack
 from bvcr.cohort.clean import usable
 from bvcr.cohort.coding import Coding, stratum_codes
 from bvcr.errors import DataError
@@ -22,8 +19,7 @@ from bvcr.likelihood.shard import Shard
 from bvcr.reading.roles import stratum_columns
 from bvcr.runtime.threads import Mapper
 
-Message = tuple[int, bytes]
-
+MESSAGE_ROWS = 20_000  # with so many, the work for each message is small beside that for its rows
 FEWEST_FRAGMENT_ROWS = 200  # in a share; so many that chance leaves no fragment empty
 CHANGED = "The data changed while they were being read. Fit a copy that nothing else writes to."
 
@@ -59,14 +55,21 @@ class Partition:
     def __len__(self) -> int:
         return len(self.rows)
 
-    def messages(self, row_range: RowRange, run: Mapper = map) -> Iterator[Message]:
-        """The usable rows, in their order, without the columns that have a copy under a working name."""
+    def messages(self, row_range: RowRange, batch_rows: float = 0, run: Mapper = map) -> Iterator[Message]:
+        """The usable rows, in their order, without the columns that have a copy under a working name.
+
+        Chunks are joined up to `batch_rows` first, since many shards would make the messages tiny.
+        """
         copied = {each.key for each in row_range.columns.working_names().values()}
         copied -= {each.key for each in stratum_columns(row_range.columns.model)}
-        for chunk in map(usable, row_range.chunks()):
-            chunk = chunk.drop(copied).with_columns(shard=self.shards_of(chunk))
-            parts = chunk.partition_by("shard", include_key=False, as_dict=True)
-            yield from zip((shard for (shard,) in parts), run(_pack, parts.values()), strict=True)
+        chunks = (
+            each.drop(copied).with_columns(shard=self.shards_of(each))
+            for each in map(usable, row_range.chunks())
+        )
+        for batch in _batches(chunks, min(batch_rows, len(self) * MESSAGE_ROWS)):
+            parts = batch.partition_by("shard", include_key=False, as_dict=True)
+            del batch
+            yield from zip((shard for (shard,) in parts), run(pack, parts.values()), strict=True)
 
     def shards_of(self, rows: pl.DataFrame) -> np.ndarray:
         """A hash of the row's number chooses among fragments, so that no order of the rows makes them uneven."""
@@ -86,9 +89,11 @@ class Partition:
         codes = np.flatnonzero(self.fragments > 1).tolist()
         return {code: range(first := self.first_shard[code], first + self.fragments[code]) for code in codes}
 
-    def gather(self, shard: int, contents: Iterable[bytes]) -> pl.DataFrame:
+    def gather(
+        self, shard: int, contents: Iterable[bytes], columns: Sequence[str] | None = None
+    ) -> pl.DataFrame:
         """A shard's rows, from its messages in their order. Fragments are counted together, by `fragments_of`."""
-        frames = [_unpack(content) for content in contents]
+        frames = [unpack(content, columns) for content in contents]
         rows = sum(frame.height for frame in frames)
         if not rows or (rows != self.rows[shard] and self.split[shard] is None):
             raise DataError(CHANGED)
@@ -105,6 +110,17 @@ class Partition:
         }
 
 
+def _batches(chunks: Iterator[pl.DataFrame], rows: float) -> Iterator[pl.DataFrame]:
+    """Each has as many chunks as stay within these rows, and at least one."""
+    waiting: list[pl.DataFrame] = []
+    for chunk in chunks:
+        waiting.append(chunk)
+        if sum(each.height for each in waiting) + chunk.height > rows:
+            yield pl.concat([waiting.pop(0) for _ in range(len(waiting))], rechunk=True)
+    if waiting:
+        yield pl.concat(waiting, rechunk=True)
+
+
 def take_census(shard: Shard) -> SplitStratum:
     outcomes = shard.coding.outcomes
     return SplitStratum.of(shard.cohort, [outcomes.causes.index(each) for each in outcomes.fitted])
@@ -117,18 +133,8 @@ def keyed_messages(table: pl.DataFrame, buckets: int) -> Iterator[Message]:
     for bucket, (start, stop) in enumerate(
         pairwise([*np.searchsorted(table["key"].to_numpy(), edges), table.height])
     ):
-        yield bucket, _pack(table[start:stop])
+        yield bucket, pack(table[start:stop])
 
 
 def bucket_table(contents: Iterable[bytes]) -> pl.DataFrame:
-    return pl.concat(_unpack(content) for content in contents)
-
-
-def _pack(frame: pl.DataFrame) -> bytes:
-    stream = io.BytesIO()
-    frame.write_ipc_stream(stream)
-    return stream.getvalue()
-
-
-def _unpack(content: bytes) -> pl.DataFrame:
-    return pl.read_ipc_stream(content)
+    return pl.concat(unpack(content) for content in contents)

@@ -11,7 +11,7 @@ from typing import Any
 from uuid import uuid4
 from weakref import WeakSet
 
-from bvcr.backends.partition import Message
+from bvcr.backends.messages import Message
 from bvcr.errors import DataError, ModelError
 from bvcr.runtime.settings import SharedSetting
 

@@ -14,7 +14,7 @@ import numpy as np
 import polars as pl
 
 from bvcr.backends.base import Backend, Result, Sender, own_arguments
-from bvcr.backends.budget import Budget, row_bytes, show_size, stratum_sizes
+from bvcr.backends.budget import Budget, row_bytes, show_size, stratum_sizes, table_bytes
 from bvcr.backends.chunks import RowRange, refuse_all_impossible
 from bvcr.backends.mapped import MappedValue, release_frames
 from bvcr.backends.partition import Partition, bucket_table, keyed_messages, take_census
@@ -34,6 +34,7 @@ SHARDS_SHARE = 0.35  # of the room, for the shards in use; uneven strata can dou
 STRATUM_SHARE = 0.75  # for a stratum that is a shard by itself; the rest is for the baselines
 FEWEST_ROWS = 100_000  # shards are not made smaller than this for the sake of more threads
 MOST_ROWS = 1_000_000
+BATCH_COPIES = 3  # of the rows that are being sent to their shards: as read, joined and divided
 SMALLEST_BUCKET = 30e6  # bytes; smaller ones would only multiply the messages
 
 
@@ -76,7 +77,10 @@ class Streamed(Backend):
         self._within: Mapper = map if at_once > 1 else run
         self._places = Semaphore(at_once)
         self._rows = Bins(folder / "rows")
-        messages: Any = self._partition.messages(RowRange(table.frame, layout.survey.columns), run)
+        batch_rows = SHARDS_SHARE * budget.room / (BATCH_COPIES * table_bytes(layout.survey.schema))
+        messages: Any = self._partition.messages(
+            RowRange(table.frame, layout.survey.columns), batch_rows, run
+        )
         with closing(messages):
             self._rows.add(0, messages)
         self._kept = [
@@ -123,7 +127,10 @@ class Streamed(Backend):
         """Map what was built for a shard, run the task, and store whatever else it built."""
         partition, stored = self._partition, self._kept[index]
         shard = Shard(
-            lambda: partition.gather(index, self._rows.contents(index)), partition.coding, self._within, index
+            lambda columns: partition.gather(index, self._rows.contents(index), columns),
+            partition.coding,
+            self._within,
+            index,
         )
         shard.fragment = self._fragments.get(index)
         with self._places, stored.opened() as shard.kept:

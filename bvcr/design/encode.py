@@ -78,6 +78,12 @@ def encode(
     return Covariates(dense, flags, sparse, gather_sparse(varying))
 
 
+def keys_of(terms: Sequence[Term]) -> list[str]:
+    """The columns that `read_arrays` needs."""
+    modifiers = (Wanted(term.modifier, Role.AXIS).key for term in terms if term.modifier)
+    return list(dict.fromkeys([*(key for term in terms for key, _ in term.multiplied), *modifiers]))
+
+
 def read_arrays(design: Design, terms: Sequence[Term], frame: pl.DataFrame, run: Mapper) -> Arrays:
     """The columns of these terms, in the table's order."""
     keys = list(dict.fromkeys(key for term in terms for key, _ in term.multiplied))

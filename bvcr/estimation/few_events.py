@@ -6,7 +6,6 @@ import numpy as np
 
 from bvcr.cohort.survey import Extent
 from bvcr.design.design import Design
-from bvcr.design.encode import read_arrays
 from bvcr.design.terms import Term
 from bvcr.errors import listing
 from bvcr.estimation.estimate import Estimate
@@ -49,7 +48,7 @@ def _count_events(
     cohort = shard.cohort
     events = np.flatnonzero(cohort.cause == cause)
     copies = cohort.weights(events).clip(min=1) if cohort.cluster is None else np.ones(len(events))
-    arrays, counts = read_arrays(design, terms, shard.frame, shard.run), []
+    arrays, counts = shard.arrays(design, terms), []
     for term in terms:
         values = arrays[str(term.key)][cohort.order[events]]
         if term.level is None:

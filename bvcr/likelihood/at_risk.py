@@ -7,7 +7,6 @@ import numpy as np
 
 from bvcr.cohort.sort import Cohort
 from bvcr.design.design import Design
-from bvcr.design.encode import read_arrays
 from bvcr.design.support import SupportGrid, nearest_place
 from bvcr.kernels.at_risk import Followed, add_changes
 from bvcr.likelihood.shard import Shard
@@ -81,7 +80,7 @@ class _GridRows:
 
     def __init__(self, shard: Shard, design: Design, grids: Sequence[SupportGrid]) -> None:
         self._design, self._order = design, shard.cohort.order
-        self._arrays = read_arrays(design, [grid.term for grid in grids], shard.frame, shard.run)
+        self._arrays = shard.arrays(design, [grid.term for grid in grids])
         by_span = {grid.span: grid for grid in grids}
         self.followed = {span: _followed(shard.cohort, grid.times) for span, grid in by_span.items()}
 

@@ -1,6 +1,6 @@
 """Whole strata in memory, or a fragment of one, with the buffers and the likelihood that were last asked of them."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, TypeVar
@@ -11,7 +11,8 @@ import polars as pl
 from bvcr.cohort.coding import Coding
 from bvcr.cohort.sort import Cohort, sort_cohort
 from bvcr.design.design import Design
-from bvcr.design.encode import encode
+from bvcr.design.encode import Arrays, encode, keys_of, read_arrays
+from bvcr.design.terms import Term
 from bvcr.kernels.covariates import Covariates
 from bvcr.likelihood.folds import Folds, buckets
 from bvcr.likelihood.fragments import Fragment, ShiftedSums
@@ -40,7 +41,7 @@ class Problem:
 
 
 class Shard:
-    """`rows` are usable rows of a tidy table, or a function that reads them if they turn out to be needed.
+    """`rows` are usable rows of a tidy table, or a function that reads these columns of them, or all.
 
     `kept` holds all that was built from them, by name, each with the key that it was built for. `passing` holds
     what serves only a few tasks, and is not worth storing. `number` is the shard's place among the others.
@@ -48,7 +49,7 @@ class Shard:
 
     def __init__(
         self,
-        rows: pl.DataFrame | Callable[[], pl.DataFrame],
+        rows: pl.DataFrame | Callable[[list[str] | None], pl.DataFrame],
         coding: Coding,
         run: Mapper = map,
         number: int = 0,
@@ -61,7 +62,13 @@ class Shard:
 
     @cached_property
     def frame(self) -> pl.DataFrame:
-        return self._rows if isinstance(self._rows, pl.DataFrame) else self._rows()
+        return self._rows if isinstance(self._rows, pl.DataFrame) else self._rows(None)
+
+    def arrays(self, design: Design, terms: Sequence[Term]) -> Arrays:
+        """As `read_arrays`, without reading other columns."""
+        if callable(self._rows) and "frame" not in vars(self):
+            return read_arrays(design, terms, self._rows(keys_of(terms)), self.run)
+        return read_arrays(design, terms, self.frame, self.run)
 
     @property
     def cohort(self) -> Cohort:
