@@ -22,7 +22,7 @@ from bvcr.runtime.threads import Mapper
 
 LOG_STEP = 1e-3  # of a forward difference, which is then within 0.1% of the slope
 LEAST_WEIGHT = 1e-11  # nodes of the product rule with less are left out
-RUNG_RATIO, LEAST_RUNG = 2.0, 0.25  # a rule is made for a hazard that is rounded up to a power of the first
+RUNG_RATIO, LEAST_RUNG = 2.0, 0.5  # a rule is made for a hazard that is rounded up to a power of the first
 
 
 def curves_of(

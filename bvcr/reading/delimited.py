@@ -30,9 +30,9 @@ from bvcr.reading.distinct import first_where
 from bvcr.reading.failures import option
 from bvcr.reading.header import Row, filled, refuse_totals
 from bvcr.reading.notations import proven_marks
-from bvcr.reading.raw import Positions, RawTable, Stored, by_position
+from bvcr.reading.raw import Positions, RawTable, Stored
 from bvcr.reading.remembered import hint, is_new_data
-from bvcr.reading.text_blocks import TextBlocks
+from bvcr.reading.text_blocks import TextBlocks, scan_in_turn
 from bvcr.runtime.progress import FileProgress
 
 _BLOCK_BYTES = 2**22
@@ -92,10 +92,13 @@ def open_delimited(file: Path, columns: Sequence[str], source: Source, is_last: 
     def select(positions: Positions) -> Stored:
         seen = _inspect(dialect)
         blanks: list[int] | None = [] if is_new_data(source) else None
+        is_regular = seen and (blanks is None or not seen.has_blank_lines)
+        blocks = _in_blocks(dialect, seen, positions, is_last) if seen and is_regular else None
         frame = (
-            _scan(dialect, seen, is_last) if seen and (blanks is None or not seen.has_blank_lines) else None
+            scan_in_turn([blocks], list(blocks.positions))
+            if blocks
+            else _load(dialect, positions, is_last, blanks)
         )
-        frame = _load(dialect, positions, is_last, blanks) if frame is None else by_position(frame, positions)
         if not (seen and seen.utf8):
             _refuse_undecoded(frame, positions, dialect)
         return Stored(
@@ -104,6 +107,7 @@ def open_delimited(file: Path, columns: Sequence[str], source: Source, is_last: 
             dialect.separator,
             likely_decimal=_likely_decimal(dialect, source),
             notes=(*dialect.header.notes(file), *([_blank_line_note(file)] if blanks else [])),
+            blocks=blocks,
         )
 
     return RawTable(dialect.header.names, select, exact_names=False)
@@ -189,7 +193,7 @@ def _mark_of_field(quoted: re.Match[bytes]) -> bytes:
     return b"" if quoted[0] == b'""' else b"x"
 
 
-def _scan(dialect: Dialect, seen: _Inspection, is_last: bool) -> pl.LazyFrame | None:
+def _in_blocks(dialect: Dialect, seen: _Inspection, positions: Positions, is_last: bool) -> TextBlocks | None:
     """None if blank lines and empty rows both lie among the data, since polars reads them alike."""
     start, end = seen.first_row or 0, seen.end if is_last else seen.end_of_rows
     blank, empty = (line is not None and line < end for line in (seen.first_blank, seen.first_empty))
@@ -198,7 +202,8 @@ def _scan(dialect: Dialect, seen: _Inspection, is_last: bool) -> pl.LazyFrame | 
     last = next(csv.reader([seen.last_line.decode(errors="replace")], delimiter=dialect.separator))
     refuse_totals(last, dialect.first_rows, dialect.file)
     blocks = partial(_blocks, dialect, FileProgress.of(dialect.file))
-    return TextBlocks(blocks, dialect.separator, dialect.width, seen.utf8, end - start, blank).scan()
+    places = {each.key: position for each, position in positions.items()}
+    return TextBlocks(blocks, dialect.separator, dialect.width, seen.utf8, end - start, blank, places)
 
 
 def _load(dialect: Dialect, positions: Positions, is_last: bool, blanks: list[int] | None) -> pl.LazyFrame:

@@ -12,6 +12,7 @@ from bvcr.notes import Note
 from bvcr.reading.failures import option
 from bvcr.reading.remembered import Decisions
 from bvcr.reading.roles import Wanted
+from bvcr.reading.text_blocks import TextBlocks
 
 Positions = Mapping[Wanted, int]
 _PUNCTUATION = str.maketrans("‘’“”‐‑–—−", "''\"\"-----", "\0\ufeff\u200b")
@@ -28,6 +29,7 @@ class Stored:
     likely_decimal: str | None = None  # the fit's decimal mark, if this file agrees with it
     notes: tuple[Note, ...] = ()
     decisions: Decisions = field(default_factory=dict)
+    blocks: TextBlocks | None = None  # of a text file that stays on disk: the same columns
 
 
 @dataclass(frozen=True)

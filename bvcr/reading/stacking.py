@@ -14,13 +14,14 @@ from bvcr.model.source import Source
 from bvcr.notes import Note, Private
 from bvcr.reading.conversion import is_text, on_one_clock
 from bvcr.reading.delimited import open_delimited
-from bvcr.reading.failures import reading
+from bvcr.reading.failures import collect, reading
 from bvcr.reading.missing import MissingCodes
 from bvcr.reading.paths import Listing, common_format, list_files, partition_keys
 from bvcr.reading.raw import RawTable, Stored, enum_of, locate, name_key
 from bvcr.reading.remembered import hint
 from bvcr.reading.roles import LABEL_ROLES, Role, Wanted
 from bvcr.reading.statistical import open_statistical
+from bvcr.reading.text_blocks import scan_in_turn
 from bvcr.reading.workbook import open_workbook
 
 _Result = TypeVar("_Result")
@@ -85,7 +86,11 @@ def _stack(found: Listing, source: Source, wanted: Sequence[Wanted]) -> Stored:
     notes = [*found.notes(), *(note for part in parts for note in part.notes)]
     frame = frames[found.files[0]]
     if len(parts) > 1:
-        frame = pl.concat(_alike(frames, wanted), how="vertical_relaxed")
+        if any(part.blocks for part in parts):
+            files = [part.blocks or collect(part.frame) for part in parts]
+            frame = codes.remove(scan_in_turn(files, [each.key for each in wanted]), wanted)
+        else:
+            frame = pl.concat(_alike(frames, wanted), how="vertical_relaxed")
         ids = [
             each
             for each in wanted
@@ -135,8 +140,12 @@ def _read_file(file: Path, kind: str, wanted: Sequence[Wanted], is_last: bool, s
     frame = stored.frame.with_columns(
         pl.lit(text, pl.String).alias(each.key) for each, text in from_folders.items()
     )
+    constants = {each.key: text for each, text in from_folders.items()}
     return replace(
-        stored, frame=frame.select(each.key for each in wanted), written=stored.written.union(from_folders)
+        stored,
+        frame=frame.select(each.key for each in wanted),
+        written=stored.written.union(from_folders),
+        blocks=stored.blocks and replace(stored.blocks, constants=constants),
     )
 
 

@@ -57,12 +57,32 @@ def test_slices_and_filters_see_the_right_rows(tmp_path, monkeypatch):
             assert_frame_equal(query(frame).collect(engine=engine), query(whole).collect())
 
 
+def test_stacked_files_are_read_one_at_a_time(tmp_path, monkeypatch):
+    for part, text in enumerate(["number\n0\n", "number,x\n1,a\n2,b\n", "x;number\nc;3\nd;4\n"]):
+        (tmp_path / f"label={part}").mkdir()
+        (tmp_path / f"label={part}" / "rows.csv.gz").write_bytes(gzip.compress(text.encode()))
+    frame, events, tables = scan(tmp_path, WANTED).frame, [], text_blocks.TextBlocks.tables
+
+    def watched(*given):
+        events.append("open")
+        yield from tables(*given)
+        events.append("close")
+
+    monkeypatch.setattr(text_blocks.TextBlocks, "tables", watched)
+    assert frame.collect(engine="streaming").rows() == list(zip("01122", range(5), strict=True))
+    assert events == ["open", "close"] * 2
+
+
 @pytest.mark.parametrize("threads", [2, 16])
 def test_the_batches_that_polars_queues_shrink_with_its_threads(threads, monkeypatch):
     monkeypatch.setattr(pl, "thread_pool_size", lambda: threads)
     monkeypatch.setattr(text_blocks, "AHEAD_BYTES", 2e6)
-    source = text_blocks.TextBlocks(lambda: (b"a,1\n" * 50_000 for _ in "ab"), ",", 2, True, 100_000, False)
-    heights = [batch.height for batch in source._batches(None, None, None, 100_000)]
+    source = text_blocks.TextBlocks(
+        lambda: (b"a,1\n" * 50_000 for _ in "ab"), ",", 2, True, 100_000, False, {"a": 0, "b": 1}
+    )
+    heights = [
+        batch.height for batch in text_blocks._batches([source], ["a", "b"], None, None, None, 100_000)
+    ]
     assert sum(heights) == 100_000 and 10 * threads * max(heights) * 32 <= 2e6
 
 
