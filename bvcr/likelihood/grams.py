@@ -3,6 +3,7 @@
 import numpy as np
 
 from bvcr.kernels.covariates import BITS, FLAG_VALUES, Covariates
+from bvcr.kernels.narrow_gram import HELD_LINES, STRIP, add_narrow_grams
 from bvcr.kernels.padding import LANES, padded
 from bvcr.kernels.rows import Gram, add_gram
 from bvcr.kernels.sparse_gram import Packed, add_sparse_gram
@@ -14,6 +15,7 @@ BATCH_VALUES, FEWEST_IN_BATCH = (
     32_768,
     256,
 )  # of the design rows that are fed to BLAS at a time, from the cache
+MOST_NARROW_COLUMNS = 100
 FEWEST_SPARSE_COLUMNS, SPARSE_SHARE = (
     200,
     0.35,
@@ -39,6 +41,8 @@ def time_gram(times: Times, table: np.ndarray, factor: np.ndarray) -> tuple[np.n
     Returns its (w, w) block on and below the diagonal, and for each span the lines below that block:
     (span, a ⊗ φ and s, local + 1).
     """
+    if table.shape[1] <= MOST_NARROW_COLUMNS and times.shared is not None:
+        return _by_shared_time(times, *times.shared, table, factor)
     spans, split = times.spans, times.spans.constants
     constant, is_sparse = np.zeros((split, split)), _is_sparse(table, split)
     if is_sparse:
@@ -59,6 +63,27 @@ def time_gram(times: Times, table: np.ndarray, factor: np.ndarray) -> tuple[np.n
                 constant += products[:split, :split]
                 below[span] += products[split:]
     return constant, below
+
+
+def _by_shared_time(
+    times: Times, order: np.ndarray, bounds: np.ndarray, table: np.ndarray, factor: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """`time_gram`, with φ brought in only after the lines that share it are added up."""
+    spans, split, width = times.spans, times.spans.constants, table.shape[1]
+    grams = zeros(len(bounds) - 1, width, padded(width, STRIP))
+    add_narrow_grams(order, bounds, table, factor, zeros(HELD_LINES, grams.shape[2]), grams)
+    first, slots = order[bounds[:-1]], np.r_[split : spans.design.slots, width - 1]
+    tail = grams[:, slots, :width]
+    lower = tail[:, :, slots]
+    tail[:, :, slots] = np.where(np.tri(len(slots), dtype=bool), lower, lower.swapaxes(1, 2))
+    # Each of a ⊗ φ and s is one of the slots times a factor.
+    slot = np.append(np.arange(spans.exposures).repeat(spans.degree + 1), spans.exposures)
+    factors = np.ones((len(first), len(slot)))
+    factors[:, :-1] = np.tile(times.powers[:, first].T, spans.exposures)
+    lines = tail[:, slot] * factors[:, :, None]
+    lines = np.concatenate([lines[:, :, :split], lines[:, :, slots[slot]] * factors[:, None]], axis=2)
+    in_span = np.arange(spans.count)[:, None] == times.span[first]
+    return grams[:, :split, :split].sum(axis=0), np.tensordot(in_span.astype(float), lines, 1)
 
 
 def _is_sparse(table: np.ndarray, columns: int) -> bool:

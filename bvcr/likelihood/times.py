@@ -8,6 +8,8 @@ from bvcr.kernels.walk import cut_legs, lay_out
 from bvcr.likelihood.spans import Spans, powers_of
 from bvcr.runtime.lazy import lazy
 
+FEWEST_SHARING = 40  # strata for each time, on average
+
 
 class Times:
     """A block's event times, numbered from 0. A *segment* is those of one stratum in one span."""
@@ -24,6 +26,20 @@ class Times:
         self.powers = powers_of(np.append(self.u, np.zeros(LANES)), spans.degree)
         self.power_rows = pad_columns(self.powers.T)
         self.by_span = [np.flatnonzero(self.span == span) for span in range(spans.count)]
+
+    @lazy
+    def shared(self) -> tuple[np.ndarray, np.ndarray] | None:
+        """If many strata share each time: an order that brings equal times together, and the bounds of their runs.
+
+        Without varying effects, all are as good as equal.
+        """
+        if not self.spans.exposures:
+            return np.arange(self.count), np.array([0, self.count])
+        if self.segment[-1] + 1 < FEWEST_SHARING:
+            return None
+        order = np.argsort(self.time, kind="stable")
+        bounds = np.concatenate([[0], np.flatnonzero(np.diff(self.time[order])) + 1, [self.count]])
+        return (order, bounds) if self.count >= FEWEST_SHARING * (len(bounds) - 1) else None
 
     @lazy
     def functions(self) -> np.ndarray:

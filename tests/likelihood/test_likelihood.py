@@ -8,7 +8,7 @@ import pytest
 
 from bvcr import Model, Spline, Varying
 from bvcr.kernels.panels import CHEBYSHEV
-from bvcr.likelihood import grams, interpolation, timeline
+from bvcr.likelihood import grams, interpolation, timeline, times
 from bvcr.likelihood.sweep import Sweep
 from bvcr.runtime.threads import thread_pool
 from tests.helpers.cases import ADJUSTERS, SMALL, assert_close, engine, random_model, random_table
@@ -63,6 +63,17 @@ def test_rare_flags_whose_risk_sets_are_mostly_zeros(seed, strata, monkeypatch):
     model = random_model(seed, fixed=["age", *columns], varying=["flag"], strata="site", ties=ties)
     check(model, random_table(seed, 300, tied=seed < 2, strata=strata).with_columns(**columns), seed=seed)
     assert packed
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_times_that_many_strata_share(seed, monkeypatch):
+    monkeypatch.setattr(times, "FEWEST_SHARING", 2)
+    varying = [Varying("z", "x", SMALL, SMALL), Varying("group", None, Spline(size=3, degree=1))][seed % 2 :]
+    model = random_model(seed, varying=varying, fixed=["age", "sex", "visits"], strata="site")
+    table = random_table(seed, 900, strata=90).with_columns(
+        pl.col("time").clip(0, 8), pl.col("entry").clip(0, 7)
+    )
+    assert all(sweep.times.shared for sweep in check(model, table, seed=seed))
 
 
 @pytest.mark.parametrize("seed", range(6))
