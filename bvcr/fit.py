@@ -247,18 +247,22 @@ class Fit:
         null: str = "poisson",
         within: str | Sequence[str] | None = None,
         outside: str = "error",
+        memory: int | str | None = None,
+        client: "Client | None" = None,
+        scratch: PathName | None = None,
     ) -> pl.DataFrame:
         """Observed and expected events and a flag for each group; by default the frailty's, or each stratum.
 
         `null="empirical"` flags only the groups that differ by more than ordinary ones do.
         `within` lists the strata columns that keep their own baselines; by default those that cut across the groups.
+        `memory`, `client` and `scratch` are as for `Model.fit`.
         """
         from bvcr.prediction.profile import profile
+        from bvcr.prediction.workspace import Placement
         from bvcr.results.masking import mask_profile
 
-        return mask_profile(
-            profile(self._fitted.for_rows(outside), data, by, level, within, null).table, min_cell
-        )
+        fitted, placement = self._fitted.for_rows(outside), Placement(memory, client, scratch)
+        return mask_profile(profile(fitted, data, by, level, within, null, placement).table, min_cell)
 
     def score(self, data: Data, times: Points, *, outside: str = "error") -> pl.DataFrame:
         """Log partial likelihood, concordance and Brier score on held-out rows."""

@@ -130,7 +130,6 @@ def _predict(parser: ArgumentParser) -> None:
     add("--path", action="store_true", help="one curve for each id, along its rows' changing covariates")
     measures = ("incidence", "time_lost")
     add("--measure", choices=measures, default=measures[0], help="time_lost is the area under the incidence")
-    _placement(parser.add_argument_group("running").add_argument)
 
 
 def _profile(parser: ArgumentParser) -> None:
@@ -179,6 +178,7 @@ def _saved_fit_on_data(parser: ArgumentParser) -> None:
     _table_output(parser)
     beyond = "a modifier beyond the fitted range is an error (the default), or takes the effect at the bound"
     parser.add_argument("--outside", choices=("error", "hold"), default="error", help=beyond)
+    _placement(parser.add_argument_group("running").add_argument)
 
 
 def _placement(add: Callable[..., object]) -> None:

@@ -5,10 +5,12 @@ from contextlib import ExitStack
 
 from bvcr.cli import console
 from bvcr.cli.output import deliver, naming_failures, reserving, writer_for
+from bvcr.cli.placement import placed
 from bvcr.cli.request import Request
 from bvcr.errors import ModelError
 from bvcr.estimation.record import FitRecord
 from bvcr.prediction.profile import Profile, default_groups, profile
+from bvcr.prediction.workspace import Placement
 from bvcr.results.masking import check_min_cell, mask_notes, mask_profile
 from bvcr.results.profile_changes import compare_profiles
 from bvcr.runtime.atomic import replacing_together
@@ -30,8 +32,12 @@ def run(arguments: Namespace) -> int:
     with ExitStack() as stack:
         for path in paths:
             stack.enter_context(reserving([path], request.inputs()))
-        with console.collecting_warnings() as raised, announcing_compilation():
-            found = [_profile(fits[0], each, request, arguments) for each in fits]
+        with (
+            console.collecting_warnings() as raised,
+            announcing_compilation(),
+            placed(arguments) as placement,
+        ):
+            found = [_profile(fits[0], each, request, arguments, placement) for each in fits]
             tables = [mask_profile(each.table, min_cell) for each in found]
             table = compare_profiles(*tables) if arguments.compare else tables[0]
         notes = list(dict.fromkeys(mask_notes(raised, None, min_cell)))
@@ -52,7 +58,9 @@ def run(arguments: Namespace) -> int:
     return 0
 
 
-def _profile(first: FitRecord, fitted: FitRecord, request: Request, arguments: Namespace) -> Profile:
+def _profile(
+    first: FitRecord, fitted: FitRecord, request: Request, arguments: Namespace, placement: Placement
+) -> Profile:
     """The other fit is profiled by the first one's groups."""
     by = arguments.by or (None if fitted is first else default_groups(first.model))
-    return profile(fitted, request.source, by, arguments.level, arguments.within, arguments.null)
+    return profile(fitted, request.source, by, arguments.level, arguments.within, arguments.null, placement)

@@ -13,6 +13,7 @@ import pytest
 from polars.testing import assert_frame_equal
 
 from bvcr import DataError, FitWarning, Model, ModelError
+from bvcr.backends.budget import Budget
 from bvcr.backends.pieces import Spooled
 from bvcr.backends.scattered import Scattered
 from bvcr.cli import main
@@ -246,6 +247,30 @@ def test_long_strata_and_several_passes(small_pieces, monkeypatch):
     expected, _ = assert_same(fit.standardize, untied, small_pieces, **options)
     monkeypatch.setattr(settings, "BATCH_VALUES", 1)
     assert_frame_equal(outcome(fit.standardize, untied, **options, **small_pieces)[0], expected, rel_tol=1e-8)
+
+
+def test_baselines_that_are_mapped_from_files(mode, monkeypatch):
+    monkeypatch.setattr(Budget, "holds_baselines", lambda *_: False)
+    fit = quiet_fit(PLAIN, table(), memory="1MB")
+    assert not fit._fitted.causes[0].baseline.means.flags.writeable
+    found, _ = assert_same(fit.predict, table(), mode, times=4)
+    assert_frame_equal(found, fit_of("plain").predict(table(), 4), rel_tol=1e-8)
+
+
+def test_the_profile_command_takes_the_flags(mode, tmp_path, monkeypatch):
+    fit_of("plain").save(tmp_path / "fit.bvcr")
+    table().write_parquet(tmp_path / "rows.parquet")
+    expected, _ = assert_same(fit_of("plain").profile, table(), mode)
+    placements, start = [], workspace.Workspace.__init__
+    monkeypatch.setattr(
+        workspace.Workspace, "__init__", lambda *given: placements.append(given[1]) or start(*given)
+    )
+    words = ["profile", tmp_path / "fit.bvcr", tmp_path / "rows.parquet", "--out", tmp_path / "a.parquet"]
+    words += ["--memory", mode["memory"], "--scratch", mode["scratch"]]
+    words += ["--scheduler", mode["client"].scheduler.address] if "client" in mode else []
+    assert main(list(map(str, words))) == 0
+    assert_frame_equal(pl.read_parquet(tmp_path / "a.parquet"), expected, rel_tol=1e-8)
+    assert [(each.memory, each.client is not None) for each in placements] == [("200MB", "client" in mode)]
 
 
 def test_files(mode, tmp_path):
