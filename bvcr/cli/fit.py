@@ -53,7 +53,6 @@ def run(arguments: Namespace) -> int:
     paths = [arguments.out / name for name in names]
     with reserving(paths, request.inputs()):
         fitted = _fit(model, request.source, penalty, arguments)
-        return_free_memory()
         with thread_pool(1):  # BLAS's own threads would ignore --threads, and stall on a busy machine
             masked = mask_fit(fitted, min_cell)
             console.warn(all_warnings(fitted, masked, arguments.tests))
@@ -103,6 +102,7 @@ def _write(
                 write_csv([table], file)
         save(fitted, drafts[SAVED], arguments.baselines)
         if arguments.report:
+            return_free_memory()
             _report(fitted, drafts[REPORT], source, arguments)
 
 
