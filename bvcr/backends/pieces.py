@@ -19,6 +19,7 @@ import polars as pl
 
 from bvcr.backends.chunks import RowRange
 from bvcr.backends.scratch import Bins
+from bvcr.errors import DataError
 from bvcr.runtime.threads import Mapper
 
 Found = TypeVar("Found")
@@ -102,10 +103,10 @@ class Spooled(PiecedTable):
         self._source, self.count, self._stems, self._run = source, pieces, stems, run
 
     @classmethod
-    def reading(cls, rows: RowRange, piece_rows: int, folder: Path, run: Mapper) -> "Spooled":
-        """Still in the data's own files. They are counted by the first step."""
+    def reading(cls, rows: RowRange, expected: int, piece_rows: int, folder: Path, run: Mapper) -> "Spooled":
+        """Still in the data's own files. The first step counts the pieces, and must find the `expected` rows."""
         stems = (folder / f"step-{number}" for number in count())
-        return cls(partial(_slices, rows, piece_rows), 0, stems, run)
+        return cls(partial(_slices, rows, expected, piece_rows), 0, stems, run)
 
     def results(
         self, task: Callable[..., Found], own: Own = None
@@ -153,10 +154,17 @@ def _packed(table: pl.DataFrame) -> bytes:
     return stream.getvalue()
 
 
-def _slices(rows: RowRange, most: int) -> Generator[pl.DataFrame, None, None]:
+def _slices(rows: RowRange, expected: int, most: int) -> Generator[pl.DataFrame, None, None]:
+    read = 0
     with closing(rows.chunks()) as chunks:
         for chunk in chunks:
+            read += chunk.height
             yield from chunk.iter_slices(most)
+    if read != expected:
+        raise DataError(
+            f"The data had {expected:,} rows, and then {read:,}: they changed while they were being read, or the "
+            "reading was interrupted. Use a copy that nothing else writes to."
+        )
 
 
 def _range_of_row(table: pl.DataFrame, piece_rows: int, last: int) -> np.ndarray:

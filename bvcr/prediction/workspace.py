@@ -177,7 +177,9 @@ class Workspace(ExitStack):
 
             return Scattered.reading(scheduler, *rows.splits(readers), rows.columns, self.by_row())
         folder = self.enter_context(open_scratch(self._placement.scratch)).folder
-        return Spooled.reading(RowRange(rows.frame, rows.columns), self.piece_rows, folder, self._run)
+        return Spooled.reading(
+            RowRange(rows.frame, rows.columns), self.rows, self.piece_rows, folder, self._run
+        )
 
 
 def population_bytes(fitted: FitRecord) -> float:

@@ -6,7 +6,7 @@ Polars' own scan maps a whole file into memory, or unpacks all of it, and parses
 from collections.abc import Callable, Generator, Iterator, Mapping, Sequence
 from contextlib import closing
 from dataclasses import dataclass, field
-from functools import partial
+from typing import Any
 
 import polars as pl
 from polars.io.plugins import register_io_source
@@ -68,7 +68,24 @@ class TextBlocks:
 
 def scan_in_turn(files: Sequence[TextBlocks | pl.DataFrame], keys: Sequence[str]) -> pl.LazyFrame:
     """The text columns of files, some of which may be loaded. Stacked queries would all start to read at once."""
-    return register_io_source(partial(_batches, files, keys), schema=dict.fromkeys(keys, pl.String))
+    return register_io_source(_TextSource(files, keys), schema=dict.fromkeys(keys, pl.String))
+
+
+class _TextSource:
+    """It holds on to its latest reading, so that polars does not finalize that when Ctrl-C cancels a query.
+
+    The KeyboardInterrupt would be raised in the finalizer and lost, and the batches would seem to have ended.
+    """
+
+    def __init__(self, files: Sequence[TextBlocks | pl.DataFrame], keys: Sequence[str]) -> None:
+        self._arguments = files, keys
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _TextSource, self._arguments
+
+    def __call__(self, *request: Any) -> Iterator[pl.DataFrame]:
+        self._latest = batches = _batches(*self._arguments, *request)
+        return batches
 
 
 def _batches(

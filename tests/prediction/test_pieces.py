@@ -324,6 +324,12 @@ def test_out_is_whole_or_untouched(failure, small_pieces, tmp_path, monkeypatch)
     assert out.read_bytes() == b"old" and {each.name for each in tmp_path.iterdir()} == {out.name, "scratch"}
 
 
+def test_a_reading_that_ends_early_gives_no_result(small_pieces, monkeypatch):
+    monkeypatch.setattr(workspace, "count_rows", lambda _: ROWS + 1)
+    with pytest.raises(DataError, match="had 3,001 rows, and then 3,000"):
+        fit_of("plain").predict(table(), 4, **small_pieces)
+
+
 def test_what_is_refused_before_any_work(small_pieces, tmp_path, monkeypatch):
     fit, data = fit_of("plain"), tmp_path / "rows.parquet"
     table().write_parquet(data)

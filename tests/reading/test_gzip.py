@@ -2,6 +2,8 @@
 
 import gzip
 import io
+import pickle
+import weakref
 
 import polars as pl
 import pytest
@@ -71,6 +73,13 @@ def test_stacked_files_are_read_one_at_a_time(tmp_path, monkeypatch):
     monkeypatch.setattr(text_blocks.TextBlocks, "tables", watched)
     assert frame.collect(engine="streaming").rows() == list(zip("01122", range(5), strict=True))
     assert events == ["open", "close"] * 2
+
+
+def test_polars_does_not_finalize_a_reading_that_it_drops(monkeypatch):
+    monkeypatch.setattr(text_blocks, "_batches", lambda *_: (each for each in "ab"))
+    source = text_blocks._TextSource([], [])
+    assert weakref.ref(source(None, None, None, None))() is not None
+    assert pickle.loads(pickle.dumps(source))._arguments == ([], [])
 
 
 @pytest.mark.parametrize("threads", [2, 16])
