@@ -14,7 +14,7 @@ from bvcr.design.terms import Term
 from bvcr.errors import DataError
 from bvcr.kernels.covariates import BITS, Covariates, Sparse
 from bvcr.kernels.padding import padded
-from bvcr.kernels.placing import Entries, append_entries, count_entries, place_rows
+from bvcr.kernels.placing import Placed, append_entries, count_entries, place_rows
 from bvcr.reading.roles import Role, Wanted
 from bvcr.runtime.threads import Mapper
 
@@ -142,7 +142,7 @@ def _values(term: Term, columns: Arrays, chunk: slice) -> np.ndarray:
 
 def _entries(
     design: Design, terms: list[Term], columns: Arrays, chunk: slice, place: np.ndarray
-) -> Iterator[Entries]:
+) -> Iterator[Placed]:
     """The terms' values that are not zero, in ascending order of slot. One column's levels come together."""
     for _, (term, *_) in groupby(terms, key=lambda term: (type(term), term.column, term.key)):
         values = _values(term, columns, chunk)
@@ -154,10 +154,10 @@ def _entries(
         if term.modifier and term.modifier_basis:
             shift, basis = term.modifier_basis.local(columns[Wanted(term.modifier, Role.AXIS).key][chunk][at])
             first, values = first + shift - term.omitted, values * basis
-        yield Entries(place[at], first, values, least)
+        yield Placed(place[at], first, values, least)
 
 
-def _compress(chunks: list[list[Entries]], rows: int, run: Mapper) -> Sparse:
+def _compress(chunks: list[list[Placed]], rows: int, run: Mapper) -> Sparse:
     """No two chunks share a row, so threads may write them side by side."""
     starts = np.zeros(rows + 2, dtype=np.uint64)
     list(run(lambda chunk: [count_entries(entries, starts[2:]) for entries in chunk], chunks))

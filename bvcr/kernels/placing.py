@@ -9,7 +9,7 @@ from bvcr.kernels.lanes import short_loop
 from bvcr.runtime.compiled import kernel
 
 
-class Entries(NamedTuple):
+class Placed(NamedTuple):
     """Distinct rows, of which rows[i] has values[j, i] in the slot first[i] + j, unless that is below `least`."""
 
     rows: np.ndarray
@@ -19,13 +19,13 @@ class Entries(NamedTuple):
 
 
 @kernel
-def count_entries(entries: Entries, counts: np.ndarray) -> None:
+def count_entries(entries: Placed, counts: np.ndarray) -> None:
     for i, row in enumerate(entries.rows):
         counts[row] += np.uint64(len(entries.values) - max(entries.least - entries.first[i], 0))
 
 
 @kernel
-def append_entries(entries: Entries, ends: np.ndarray, out: Sparse) -> None:
+def append_entries(entries: Placed, ends: np.ndarray, out: Sparse) -> None:
     for i, row in enumerate(entries.rows):
         end = ends[row]
         for j in range(max(entries.least - entries.first[i], 0), len(entries.values)):

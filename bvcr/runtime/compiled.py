@@ -14,7 +14,9 @@ import numba
 from numba.core import event
 
 from bvcr.runtime.kernel_cache import KernelCache
-from bvcr.runtime.pipeline import Kernel, KernelCompiler, Step, StepCompiler
+
+# `pipeline` builds on Numba's internals. With a later version, kernels take longer to compile and are no different.
+NEWEST_KNOWN_NUMBA = (0, 68)
 
 _PACKAGE = Path(__file__).parent.parent
 _SOURCES = ("runtime/compiled.py", "runtime/kernel_cache.py", "runtime/pipeline.py", "kernels/*.py")
@@ -47,8 +49,7 @@ _OPTIONS: dict[str, Any] = {
 
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile a function that Python calls, and cache it on disk if any folder is writable."""
-    dispatcher = Kernel(function, targetoptions=dict(_OPTIONS), pipeline_class=KernelCompiler)
-    dispatcher.inner = _step(function, forceinline=False)
+    dispatcher = _dispatcher(function, _OPTIONS, is_step=False)
     with _choosing_folder, suppress(RuntimeError, OSError):
         users_folder, numba.config.CACHE_DIR = numba.config.CACHE_DIR, _cache_folder()
         try:
@@ -60,12 +61,15 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
 
 def step(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile a function that only kernels call, into each of them."""
-    return _step(function, forceinline=True)
+    return _dispatcher(function, _OPTIONS | {"forceinline": True, "no_cpython_wrapper": True}, is_step=True)
 
 
-def _step(function: Callable[..., Any], forceinline: bool) -> Step:
-    options = _OPTIONS | {"forceinline": forceinline, "no_cpython_wrapper": True}
-    return Step(function, targetoptions=options, pipeline_class=StepCompiler)
+def _dispatcher(function: Callable[..., Any], options: dict[str, Any], is_step: bool) -> Any:
+    if numba.version_info.short > NEWEST_KNOWN_NUMBA:
+        return numba.jit(**options)(function)
+    from bvcr.runtime.pipeline import dispatcher
+
+    return dispatcher(function, options, is_step)
 
 
 class _Announcer(event.Listener):

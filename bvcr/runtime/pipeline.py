@@ -4,6 +4,7 @@ Left to itself, Numba fully optimizes each function and makes machine code of it
 caller, all the way up.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 from llvmlite import binding
@@ -97,3 +98,12 @@ class Kernel(registry.CPUDispatcher):
     @property
     def _numba_type_(self) -> Any:
         return types.Dispatcher(self.inner)
+
+
+def dispatcher(function: Callable[..., Any], options: dict[str, Any], is_step: bool) -> Step | Kernel:
+    inner = Step(function, targetoptions=options | {"no_cpython_wrapper": True}, pipeline_class=StepCompiler)
+    if is_step:
+        return inner
+    outer = Kernel(function, targetoptions=dict(options), pipeline_class=KernelCompiler)
+    outer.inner = inner
+    return outer

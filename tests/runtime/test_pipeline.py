@@ -29,3 +29,10 @@ def test_a_kernel_serves_both_python_and_other_kernels():
     outer = compiled.kernel(lambda value: 2 * inner(value))
     assert outer(3) == 8 and not inner.signatures
     assert inner(3) == 4
+
+
+def test_a_later_numba_compiles_in_its_own_way(monkeypatch):
+    monkeypatch.setattr(compiled, "NEWEST_KNOWN_NUMBA", (0, 0))
+    leading = compiled.step(lambda values: total(2.0 * load(values, 0, 4)))
+    doubled = compiled.kernel(lambda values: leading(values))
+    assert doubled(np.arange(8.0)) == 12 and type(doubled).__module__.startswith("numba")
