@@ -52,8 +52,9 @@ def _part_loadings(posterior: Posterior, part: Part) -> np.ndarray:
     members = part.members
     covariance, mean = posterior.covariance[np.ix_(members, members)], posterior.mean[members]
     precision = cho_solve(cho_factor(covariance), np.eye(len(members)))
-    information, score = precision - np.diag(posterior.precision[members]), precision @ mean
-    excess = _mean_squared_error(posterior, part, information, score) - covariance
+    # It equals the precision less the prior's, but for a flat part that difference is lost in rounding.
+    information = precision @ (posterior.covariance[members] @ posterior.quadratic.information[:, members])
+    excess = _mean_squared_error(posterior, part, information, precision @ mean) - covariance
     values, vectors = np.linalg.eigh(excess)
     return posterior.covariance[:, members] @ precision @ (vectors * np.sqrt(values.clip(min=0)))
 

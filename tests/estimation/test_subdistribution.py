@@ -117,8 +117,8 @@ def test_whole_weights_count_rows_and_order_does_not_matter():
 def test_the_unit_of_sampling_weights_changes_nothing():
     model = replace(MODEL, weights="weight", cluster="patient")
     one, other = (quiet_fit(model, TABLE.with_columns(pl.col("weight") * each), "auto") for each in (1, 100))
-    assert_close(one[1].params, other[1].params, 1e-6)
-    assert_close(one[1].covariance, other[1].covariance, 1e-6)
+    assert_close(one[1].params, other[1].params)
+    assert_close(one[1].covariance, other[1].covariance)
 
 
 def test_a_penalized_fit_solves_its_equations_and_cross_validation_picks_from_its_grid():
