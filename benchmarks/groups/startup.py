@@ -66,7 +66,7 @@ def run(full: bool) -> Iterator[Figure]:
         small = fit_arguments(folder, WARM_UP_ROWS)
         first, second = run_command(small, cache), run_command(small, cache)
         yield Figure(
-            "first bvcr fit", first.seconds, "s", at_most=30, details={"compiled": first.compilations}
+            "first bvcr fit", first.seconds, "s", at_most=12.7, details={"compiled": first.compilations}
         )
         yield holds("first bvcr fit: says that it compiles", "compil" in first.messages.lower())
         yield Figure("second bvcr fit", second.seconds, "s")

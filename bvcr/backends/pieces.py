@@ -4,7 +4,6 @@ Every table has a column "row", by which each piece is sorted. A task is called 
 `own` are the values that were shared for its piece. It is not called for an empty piece, unless that is the whole.
 """
 
-import io
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from contextlib import closing
@@ -18,6 +17,7 @@ import numpy as np
 import polars as pl
 
 from bvcr.backends.chunks import RowRange
+from bvcr.backends.messages import Message, pack, unpack
 from bvcr.backends.scratch import Bins
 from bvcr.errors import DataError
 from bvcr.runtime.threads import Mapper
@@ -40,12 +40,12 @@ class Route:
         pieces = max(-(-rows // piece_rows), 1)
         return cls(pieces, partial(_range_of_row, piece_rows=piece_rows, last=pieces - 1))
 
-    def messages(self, table: pl.DataFrame) -> Iterator[tuple[int, bytes]]:
+    def messages(self, table: pl.DataFrame) -> Iterator[Message]:
         numbers = self.choose(table)
         order = np.argsort(numbers, kind="stable")
         for rows in np.split(order, np.flatnonzero(np.diff(numbers[order])) + 1):
             if len(rows):
-                yield int(numbers[rows[0]]), _packed(table if len(rows) == table.height else table[rows])
+                yield int(numbers[rows[0]]), pack(table if len(rows) == table.height else table[rows])
 
 
 class PiecedTable(ABC):
@@ -123,7 +123,7 @@ class Spooled(PiecedTable):
         with closing(self.results(task, own)) as results:
             for number, (table, found) in results:
                 if table is not None:
-                    bins.add(number, route.messages(table) if route else [(number, _packed(table))])
+                    bins.add(number, route.messages(table) if route else [(number, pack(table))])
                 findings.append(found)
                 pieces = max(pieces, number + 1)
                 del table
@@ -140,18 +140,12 @@ class Spooled(PiecedTable):
 
 def joined(contents: Iterable[bytes]) -> pl.DataFrame:
     """A piece, from the messages that it was sent."""
-    tables = [pl.read_ipc_stream(content) for content in contents]
+    tables = [unpack(content) for content in contents]
     if not tables:
         return pl.DataFrame()
     table = pl.concat(tables, rechunk=True)
     del tables
     return table if table["row"].is_sorted() else table.sort("row", maintain_order=True)
-
-
-def _packed(table: pl.DataFrame) -> bytes:
-    stream = io.BytesIO()
-    table.write_ipc_stream(stream)
-    return stream.getvalue()
 
 
 def _slices(rows: RowRange, expected: int, most: int) -> Generator[pl.DataFrame, None, None]:

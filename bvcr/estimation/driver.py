@@ -166,9 +166,8 @@ def _complete(estimator: Estimator, cause: Any, estimate: Estimate) -> CauseReco
     if backend.layout.model.cluster:
         products, clusters = backend.score_products(problem, estimate.params)
         estimate = replace(estimate, score_products=products, clusters=clusters)
-    elif (
-        backend.layout.coding.censoring
-    ):  # as with clusters, "auto" then adds its own allowances to the sandwich
+    elif backend.layout.coding.censoring:
+        # As with clusters, "auto" then adds its own allowances to the sandwich.
         products = backend.score_products(problem, estimate.params)[0]
         estimate = replace(
             estimate, score_products=products, design_effect=1.0 if estimate.smoothness else None

@@ -8,6 +8,7 @@ from bvcr.estimation.record import FitRecord
 from bvcr.kernels.incidence import accumulate
 from bvcr.kernels.influence import Derivatives, WeightedSums, differentiate
 from bvcr.kernels.padding import LANES, padded
+from bvcr.kernels.pooled import can_pool, pool
 from bvcr.kernels.slopes import Entries, Running
 from bvcr.kernels.strides import Blocks, Hazards, Predictor, Rows, Trajectory
 from bvcr.model.arguments import one_of
@@ -125,12 +126,15 @@ class Curves:
         return measure, hazard
 
     def derivatives(self, rows: Rows, entries: Entries, sums: WeightedSums = NO_SUMS) -> Derivatives:
-        """With the same values as `values`. Adds to `sums`."""
+        """With the same values as `values`. Adds to any `sums`, and then may leave out the variances."""
         shape, path = (len(rows.first) - 1, len(rows.times)), self._path(rows)
         hazard, measure, variance = np.zeros((3, *shape, self.causes))
         out = Derivatives(hazard, measure, variance, np.full((*shape, 2), np.nan))
-        model = self._hazards, self._trees.runs, self._blocks, entries, self.steps.whitened
-        differentiate(*model, rows, self._predictor(), path, self._running(path), out, sums)
+        if can_pool(self._blocks, rows, path, sums):
+            pool(self._hazards, entries, self.steps.whitened, rows, self._predictor(), path, out, sums)
+        else:
+            model = self._hazards, self._trees.runs, self._blocks, entries, self.steps.whitened
+            differentiate(*model, rows, self._predictor(), path, self._running(path), out, sums)
         self._finish(rows, measure, hazard)
         return out
 

@@ -63,7 +63,10 @@ def scan_rows(
             *present_columns(data, optional, options, roles.source_columns(fitted.model, wanted)),
         ]
     columns = Columns.of(fitted.model, wanted)
-    read = {each.key: Wanted(each.column, _role_now(fitted, each)) for each in columns.sources}
+    predictors = set(roles.predictor_columns(fitted.model))
+    read = {
+        each.key: Wanted(each.column, _role_now(fitted, each, each in predictors)) for each in columns.sources
+    }
     read = read or _any_column(column_names(data, options))
     table = scan(data, list(read.values()), options)
     return NewRows(data, options, columns, read, table.frame, table.notes if wanted else ())
@@ -122,7 +125,7 @@ def with_derived(fitted: FitRecord, frame: pl.DataFrame) -> pl.DataFrame:
     return checked_rows(fitted, columns, frame)
 
 
-def _role_now(fitted: FitRecord, each: Wanted) -> Role:
+def _role_now(fitted: FitRecord, each: Wanted, is_predictor: bool) -> Role:
     """A column means what it meant at the fit, whatever these few rows look like."""
     if each.key in fitted.design.levels:
         return Role.LEVEL
@@ -130,7 +133,7 @@ def _role_now(fitted: FitRecord, each: Wanted) -> Role:
         return Role.LEVEL
     dated = any(term.dated for term in fitted.design.terms if term.modifier == each.column)
     numeric = each.role is Role.COVARIATE or (each.role is Role.AXIS and not dated)
-    return Role.NUMBER if numeric and each in roles.predictor_columns(fitted.model) else each.role
+    return Role.NUMBER if numeric and is_predictor else each.role
 
 
 def _any_column(names: list[str]) -> dict[str, Wanted]:

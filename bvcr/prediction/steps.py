@@ -32,7 +32,7 @@ def require_baselines(fitted: FitRecord, errors: bool) -> None:
     if any(each.means is None for each in kept_baselines(fitted)) and errors:
         raise ModelError(
             "This fit was too large to keep its risk sets' means, which standardize and the standard "
-            "errors of predict need. Pass se=False to predict, or fit again with more memory."
+            "errors of predict need. Pass se=False to predict, or fit again, which now keeps them."
         )
 
 
