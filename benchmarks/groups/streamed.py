@@ -1,4 +1,4 @@
-"""Many millions of rows in unsorted Parquet files, within a budget of 2 GB. The largest needs about 45 GB of disk."""
+"""Many millions of rows in unsorted Parquet files, within a budget of 2 GB. The largest needs about 35 GB of disk."""
 
 from collections.abc import Iterator
 from pathlib import Path
