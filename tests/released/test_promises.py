@@ -63,25 +63,30 @@ def test_a_released_file_opens_whole_and_saves_again(name, tmp_path):
     assert "<figure" in (tmp_path / "report.html").read_text(encoding="utf-8")
 
 
-def test_released_commands_get_their_files(tmp_path):
+def assert_commands_kept(tables, released):
     """There may be more files."""
-    tables, released = program.command_tables(tmp_path), frozen("commands")
     [(_, _, names)] = released.pop("files")
     assert set(names) <= set(tables["files"]["name"])
     assert_kept(tables, released)
 
 
-def test_released_arguments_keep_their_names_places_and_defaults():
+def assert_arguments_kept(program, names):
+    """They keep their names, places and defaults, and every flag remains."""
     current = program.signatures()
-    for name, released in frozen("names")["signatures"].items():
+    for name, released in names["signatures"].items():
         positional = [each for each in released if not each[1]]
         assert current[name][: len(positional)] == positional, name
         assert [each for each in released if each not in current[name]] == [], name
         added = [each for each in current[name] if each not in released]
         assert all("_empty" not in default for *_, default in added), name
-
-
-def test_released_flags_remain():
     current = program.flags()
-    for command, released in frozen("names")["flags"].items():
+    for command, released in names["flags"].items():
         assert set(released) <= set(current[command]), command
+
+
+def test_released_commands_get_their_files(tmp_path):
+    assert_commands_kept(program.command_tables(tmp_path), frozen("commands"))
+
+
+def test_released_arguments_and_flags_remain():
+    assert_arguments_kept(program, frozen("names"))
