@@ -169,14 +169,23 @@ class _Builder:
 
     def _add_vary(self, call: Node) -> None:
         _require(call, 1, 2, keywords=True)
-        column, *modifier = map(self._name, call.arguments)
+        first, *modifier = call.arguments
         defaults = {axis: self._others.get(f"{axis}_spline", Spline()) for axis in ("time", "modifier")}
         splines = varying_options(call, defaults if modifier else {"time": defaults["time"]})
-        self.arguments["varying"].append(Varying(column, modifier[0] if modifier else None, **splines))
+        if not first.is_call("s"):
+            column = self._name(first)
+            self.arguments["varying"].append(Varying(column, *map(self._name, modifier), **splines))
+        elif modifier:
+            raise ModelError(
+                f"A smooth varies with time alone, so give no modifier in {shortened(call.text)}."
+            )
+        else:
+            self._add_s(first, **splines)
 
-    def _add_s(self, call: Node) -> None:
+    def _add_s(self, call: Node, time_spline: Spline | None = None) -> None:
         _require(call, 1, 2, keywords=True)
-        self.arguments["fixed"].append(Smooth(self._name(call.arguments[0]), **smooth_options(call)))
+        column = self._name(call.arguments[0])
+        self.arguments["fixed"].append(Smooth(column, **smooth_options(call), time_spline=time_spline))
 
     def _add_strata(self, call: Node) -> None:
         _require(call, 1, limits.FORMULA_TERMS)

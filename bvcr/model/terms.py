@@ -1,7 +1,7 @@
 """Splines, and the terms that are built from them."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from datetime import date
 from itertools import pairwise
 from typing import Any
@@ -95,12 +95,14 @@ class Varying:
 class Smooth:
     """A non-linear main effect of a number or date, zero at its lower bound.
 
-    If it is `penalized`, `penalty="auto"` smooths it, and may grow its spline.
+    If it is `penalized`, `penalty="auto"` smooths it, and may grow its spline. With a `time_spline` it changes
+    with time, as a formula's `vary(s(column))` does, and is smoothed as a varying term is.
     """
 
     column: str
     spline: Spline = Spline()
     penalized: bool = False
+    time_spline: Spline | None = field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
         settle(self, penalized=plain(self.penalized))
@@ -108,6 +110,8 @@ class Smooth:
             raise ModelError(f"penalized must be true or false, not {self.penalized!r}.")
         column_name(self.column, "A smooth term's column")
         check_spline(self.spline, "spline")
+        if self.time_spline is not None:
+            check_spline(self.time_spline, "time_spline")
 
 
 @dataclass(frozen=True)
