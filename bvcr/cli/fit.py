@@ -11,13 +11,13 @@ from bvcr.cli.output import naming_failures, reserving, write_csv
 from bvcr.cli.request import Request
 from bvcr.errors import DataError
 from bvcr.estimation.record import FitRecord
-from bvcr.inference.hypotheses import METHODS
 from bvcr.model import Model, Smoothing, Source
 from bvcr.model.arguments import one_of
 from bvcr.report import write_report
 from bvcr.report.exposure import report_column
 from bvcr.results import tables
 from bvcr.results.frailties import frailties
+from bvcr.results.hypotheses import METHODS
 from bvcr.results.masking import MaskedFit, check_min_cell, mask_fit, mask_notes
 from bvcr.results.summary import all_warnings, summary
 from bvcr.results.surfaces import surface

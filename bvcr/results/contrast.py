@@ -12,7 +12,6 @@ from bvcr.design.encode import encode
 from bvcr.design.terms import Term
 from bvcr.errors import ModelError, listing, suggest, warn
 from bvcr.estimation.record import FitRecord
-from bvcr.inference.combinations import combinations
 from bvcr.model import Model
 from bvcr.model.arguments import as_tuple, plain
 from bvcr.model.points import as_points
@@ -22,6 +21,7 @@ from bvcr.prediction.new_rows import read_rows, refuse_extrapolation
 from bvcr.prediction.tables import cause_column, numbers, refuse_large
 from bvcr.reading import roles
 from bvcr.reading.roles import Role, Wanted
+from bvcr.results.combinations import combinations
 from bvcr.results.surfaces import axis_points
 
 Setting = Mapping[str, object]

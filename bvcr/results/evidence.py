@@ -9,7 +9,7 @@ import polars as pl
 from bvcr.design.terms import Term
 from bvcr.estimation.coordinates import AXES
 from bvcr.estimation.estimate import Estimate
-from bvcr.inference.combinations import combinations
+from bvcr.results.combinations import combinations
 
 SIGNIFICANCE = 0.05
 FLAT_EDF = 0.01  # an axis with fewer effective parameters than this for variation along it is called flat

@@ -10,12 +10,12 @@ import polars as pl
 from bvcr.estimation.estimate import Estimate, Smoothness
 from bvcr.estimation.few_events import few_events_warnings
 from bvcr.estimation.record import FitRecord
-from bvcr.inference.hypotheses import METHODS, joint_test, run_tests
 from bvcr.inference.intervals import SMALLEST_P, chi_square_tail, normal_quantile
 from bvcr.model import Penalty
 from bvcr.model.arguments import one_of
 from bvcr.model.model import frailty_term
 from bvcr.notes import Note
+from bvcr.results.hypotheses import METHODS, joint_test, run_tests
 
 BOUNDARY = "boundary"  # the likelihood-ratio test of a variance of 0, half of whose estimates are exactly 0
 SIZES = {"time_size": int, "modifier_size": int}

@@ -10,10 +10,10 @@ from bvcr.design.terms import Term
 from bvcr.errors import ModelError, warn
 from bvcr.estimation.coordinates import AXES
 from bvcr.estimation.record import FitRecord
-from bvcr.inference.combinations import combinations
 from bvcr.model.points import as_point, as_points
 from bvcr.notes import Note
 from bvcr.prediction.tables import cause_column, numbers
+from bvcr.results.combinations import combinations
 from bvcr.results.surfaces import axis_points, reference_place, surface_term
 
 SUPPORT_POINTS = 41  # on each axis

@@ -6,7 +6,7 @@ import polars as pl
 import pytest
 
 from bvcr import CrossValidation, Model, Penalty, Spline, simulate
-from bvcr.inference.hypotheses import METHODS
+from bvcr.results.hypotheses import METHODS
 from tests.helpers.cases import assert_close
 
 pytestmark = pytest.mark.filterwarnings("ignore::bvcr.FitWarning")

@@ -4,7 +4,7 @@ import polars as pl
 import pytest
 
 from bvcr import CrossValidation, Model, Penalty, Smooth, Varying
-from bvcr.inference.hypotheses import METHODS
+from bvcr.results.hypotheses import METHODS
 from tests.helpers.cases import SMALL, random_table
 
 pytestmark = pytest.mark.filterwarnings("ignore::bvcr.FitWarning")

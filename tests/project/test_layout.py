@@ -25,8 +25,8 @@ LAYERS = [
     *(
         "backends",
         "frailty",
-        "estimation",
         "inference",
+        "estimation",
         "prediction",
         "results",
         "observed",
