@@ -7,6 +7,7 @@ from pathlib import Path
 
 from benchmarks.study import (
     accuracy,
+    background,
     few_events,
     frailty,
     profiles,
@@ -21,6 +22,8 @@ from bvcr.runtime.threads import usable_cores
 
 STUDIES = {
     "surfaces": surfaces.run,
+    "controls": background.run_controls,
+    "backgrounds": background.run,
     "accuracy": accuracy.run,
     "penalties": accuracy.run_penalties,
     "selection": selection.run,

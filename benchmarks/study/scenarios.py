@@ -3,13 +3,14 @@
 The method of `penalty="auto"` was developed on `DEVELOPMENT`. `HELD_OUT` only judges it.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 import polars as pl
 
 from bvcr import Model
-from bvcr.simulate.workload import Surface
+from bvcr.simulate.workload import Surface, constant
 
 MODEL = Model(time="time", event="event", varying=["z"], modifier="x", fixed=["w"])
 ADJUSTER_EFFECT = 0.4
@@ -29,11 +30,14 @@ class Scenario:
     hazard: float  # of an unexposed row, over all of follow-up
     exposed: float  # the share of the rows
     daily: bool = True  # times are whole days; otherwise they are untied
+    background: Surface = constant(0.0)  # in the log hazard of all rows
+    prevalence: Callable[[np.ndarray], np.ndarray] = np.ones_like  # by x, a factor on the exposed share
 
     def table(self, seed: int) -> pl.DataFrame:
         random = np.random.default_rng(seed)
-        z, w = random.random(self.rows) < self.exposed, random.random(self.rows) < 0.5
+        toss, w = random.random(self.rows), random.random(self.rows) < 0.5
         x = random.uniform(0, self.calendar, self.rows)
+        z = toss < self.exposed * self.prevalence(x)
         end = random.uniform(0, 3 * self.days, self.rows).clip(max=self.days)
         if self.daily:
             x, end = x.round(), np.ceil(end)
@@ -48,14 +52,15 @@ class Scenario:
     ) -> np.ndarray:
         """By thinning. In whole days the hazard is each day's probability, for which Breslow's ties are exact."""
         grid = np.linspace(0, self.days, 1_001)[:, None], np.linspace(0, self.calendar, 201)
-        ceiling = z * (np.max(self.truth(*grid)) + 0.05)
+        ceiling = z * (np.max(self.truth(*grid)) + 0.05) + 1.05 * np.max(self.background(*grid))
         candidate_rate = rate * np.exp(ceiling)
         time, waiting = np.zeros(self.rows), np.arange(self.rows)
         while len(waiting):
             own = candidate_rate[waiting]
             time[waiting] += random.geometric(own) if self.daily else random.exponential(1 / own)
             waiting = waiting[time[waiting] <= end[waiting]]
-            kept = np.exp(z[waiting] * self.truth(time[waiting], x[waiting]) - ceiling[waiting])
+            at = time[waiting], x[waiting]
+            kept = np.exp(z[waiting] * self.truth(*at) + self.background(*at) - ceiling[waiting])
             waiting = waiting[random.random(len(waiting)) >= kept]
         return time
 

@@ -32,6 +32,7 @@ MODEL_LISTS = {
     "strata": "columns that define groups with a baseline hazard of their own",
     "categorical": "columns whose numbers are categories",
 }
+BACKGROUNDS = {"auto": None, "yes": True, "no": False}
 READING_OPTIONS = [field for field in fields(Source) if "help" in field.metadata]
 _REPORT_GROUPS = "the exposure by which the report compares the cohort (default: the first varying column)"
 _STATUSES = "Exit status: 0 done, 2 bad input, 3 written but not converged, 130 interrupted."
@@ -109,6 +110,7 @@ def _model(parser: ArgumentParser) -> None:
     add = group.add_argument
     add("--frailty-variance", type=float, metavar="NUMBER", help="default: estimated for each cause")
     add("--hazard", choices=("cause-specific", "subdistribution"), help="default: cause-specific")
+    add("--background", choices=BACKGROUNDS, help="a surface over each modifier for all rows (default: auto)")
     add("--ties", choices=("breslow", "efron"), help="default: breslow")
     add("--reference", type=_references, action="extend", metavar="COLUMN=LEVEL", help="a reference level")
     add(

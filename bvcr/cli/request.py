@@ -5,7 +5,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from bvcr.cli.parser import MODEL_COLUMNS, MODEL_LISTS, READING_OPTIONS
+from bvcr.cli.parser import BACKGROUNDS, MODEL_COLUMNS, MODEL_LISTS, READING_OPTIONS
 from bvcr.errors import ModelError
 from bvcr.model import CrossValidation, Model, Penalty, Smoothing, Source
 from bvcr.model.file import ModelFile, read_model_file, smoothing_from_dict
@@ -76,6 +76,8 @@ class Request:
         flags |= self._given("ties", "censored", "hazard")
         if self._arguments.no_censoring:
             flags["censored"] = None
+        if self._arguments.background:
+            flags["background"] = BACKGROUNDS[self._arguments.background]
         if self._arguments.reference:
             flags["reference"] = dict(self._arguments.reference)
         return flags

@@ -9,6 +9,7 @@ from bvcr.cohort.days import days_in, number_line
 from bvcr.cohort.derived import Derivation
 from bvcr.errors import DataError
 from bvcr.model import Model
+from bvcr.model.model import refuse_outcome_as_predictor
 from bvcr.notes import Count, Note, Private
 from bvcr.reading import roles
 from bvcr.reading.roles import Role, Wanted
@@ -28,6 +29,7 @@ class Columns:
 
     @classmethod
     def to_fit(cls, model: Model, folds: str | None = None) -> "Columns":
+        refuse_outcome_as_predictor(model)
         labels = roles.subject_columns(model) + ([Wanted(folds, Role.IDENTIFIER)] if folds else [])
         groups = roles.outcome_columns(model), roles.predictor_columns(model), roles.baseline_columns(model)
         return cls(model, cls.of(model, *groups, labels).wanted, folds)

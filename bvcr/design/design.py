@@ -23,7 +23,7 @@ FLAGS, FLAG_LEVELS = 64, 12
 
 @dataclass(frozen=True)
 class Design:
-    terms: tuple[AnyTerm, ...]  # varying, then fixed and smooth, each in the model's order
+    terms: tuple[AnyTerm, ...]  # varying, then fixed and smooth, each in the model's order; then backgrounds
     levels: dict[str, tuple[Label, ...]]  # by key, for categorical columns; the reference comes first
 
     @cached_property
@@ -43,19 +43,28 @@ class Design:
         return [name for term in self.terms for name in term.parameter_names]
 
     @property
+    def stated_terms(self) -> list[Term]:
+        """The terms that the model states. They are the same for every cause."""
+        return [term for term in self.terms if not term.is_nuisance]
+
+    @property
+    def backgrounds(self) -> list[Term]:
+        return [term for term in self.terms if term.is_nuisance]
+
+    @property
     def fixed_terms(self) -> list[Term]:
         """Those that are one coefficient each."""
         return [term for term in self.terms if not term.has_surface]
 
     @property
     def surface_terms(self) -> list[Term]:
-        return [term for term in self.terms if term.has_surface]
+        return [term for term in self.stated_terms if term.has_surface]
 
     @property
     def whole_terms(self) -> dict[str, list[Term]]:
         """As the model names them: the levels of a column, or the columns of an interaction, together."""
         found: dict[str, list[Term]] = {}
-        for _, group in groupby(self.terms, key=lambda term: (type(term), term.column)):
+        for _, group in groupby(self.stated_terms, key=lambda term: (type(term), term.column)):
             terms: list[Term] = list(group)
             name = terms[0].whole_name
             while name in found:
@@ -65,7 +74,7 @@ class Design:
 
     @property
     def penalizable_terms(self) -> list[Term]:
-        return [term for term in self.terms if term.takes_penalty]
+        return [term for term in self.stated_terms if term.takes_penalty]
 
     @cached_property
     def scale(self) -> np.ndarray:

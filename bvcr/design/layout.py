@@ -1,6 +1,6 @@
 """Lay out a design from a survey: levels, centres, scales and knots."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from datetime import date
 from functools import cached_property
@@ -18,10 +18,10 @@ from bvcr.cohort.survey import COUNT, Survey, refuse_identifier
 from bvcr.design.basis import Basis, bound_slack
 from bvcr.design.design import Design
 from bvcr.design.interactions import Multiplier, keeps_every_level, product_terms
-from bvcr.design.terms import AnyTerm, FixedTerm, SmoothTerm, VaryingTerm
+from bvcr.design.terms import AnyTerm, BackgroundTerm, FixedTerm, SmoothTerm, Term, VaryingTerm
 from bvcr.errors import DataError, ModelError, suggest
 from bvcr.model import Model, Smooth, Spline, Varying
-from bvcr.model.model import varying_terms
+from bvcr.model.model import strata_columns, varying_smooths, varying_terms
 from bvcr.model.points import as_number
 from bvcr.model.terms import Interaction, OpenSize
 from bvcr.notes import Note, Part
@@ -55,12 +55,11 @@ class TermSpline:
 
     @classmethod
     def all_of(cls, term: Varying | Smooth) -> Iterator["TermSpline"]:
-        if isinstance(term, Smooth):
-            yield cls(term, "modifier", term.spline, term.column)
-            return
         if term.time_spline:
             yield cls(term, "time", term.time_spline, None)
-        if term.modifier:
+        if isinstance(term, Smooth):
+            yield cls(term, "modifier", term.spline, term.column)
+        elif term.modifier:
             yield cls(term, "modifier", term.modifier_spline, term.modifier)
 
     @property
@@ -74,7 +73,7 @@ class TermSpline:
     @property
     def label(self) -> str:
         if isinstance(self.term, Smooth):
-            return f"spline of the smooth of {self.column!r}"
+            return f"{'time_' * (self.axis == 'time')}spline of the smooth of {self.column!r}"
         return f"{self.axis}_spline of {self.term.column!r}"
 
 
@@ -163,26 +162,48 @@ class Layout:
 
     def smoothed_splines(self) -> list[TermSpline]:
         """Those that "auto" acts on."""
-        smooths = [term for term in self.model.fixed if isinstance(term, Smooth) and term.penalized]
+        smooths = [term for term in self.model.fixed if isinstance(term, Smooth) and _is_penalized(term)]
         terms: list[Smooth | Varying] = [*varying_terms(self.model), *smooths]
         return [spline for term in terms for spline in TermSpline.all_of(term)]
 
     def axis_of(self, spline: TermSpline) -> Axis:
         return self.time_axis if spline.column is None else self.axis(spline.column)
 
-    def design(self, choices: Mapping[TermSpline, Knots] | None = None) -> Design:
-        """The design as the model states it, with quantile knots where it names none; but for these choices."""
-        return self._design(choices) if choices else self._stated_design
+    @property
+    def bare_modifiers(self) -> list[str]:
+        """The modifiers that could have a background: neither the strata nor a `vary(s(x))` take its place."""
+        covered = {None, *strata_columns(self.model), *(term.column for term in varying_smooths(self.model))}
+        modifiers = dict.fromkeys(term.modifier for term in varying_terms(self.model))
+        return [
+            str(each) for each in modifiers if each not in covered and len(self.axis(str(each)).values) > 1
+        ]
+
+    @property
+    def open_modifiers(self) -> list[str]:
+        """The modifiers whose background the model neither asks for nor rules out."""
+        return self.bare_modifiers if self.model.background is None else []
+
+    def design(
+        self, choices: Mapping[TermSpline, Knots] | None = None, added: Collection[str] = ()
+    ) -> Design:
+        """The design as the model states it, with quantile knots where it names none; but for these choices.
+
+        `added` are open modifiers that get a background.
+        """
+        return self._design(choices or {}, added) if choices or added else self._stated_design
 
     @cached_property
     def _stated_design(self) -> Design:
-        return self._design({})
+        return self._design({}, ())
 
-    def _design(self, choices: Mapping[TermSpline, Knots]) -> Design:
+    def _design(self, choices: Mapping[TermSpline, Knots], added: Collection[str]) -> Design:
+        backgrounds = [each for each in self.bare_modifiers if self.model.background or each in added]
+        absorbing = {None, *backgrounds, *(term.column for term in varying_smooths(self.model))}
         terms: list[AnyTerm] = []
         for varying in varying_terms(self.model):
-            terms += self._varying_terms(varying, choices)
-        terms += self._adjusters(choices)
+            terms += self._varying_terms(varying, choices, varying.modifier in absorbing)
+        of_backgrounds = [each for modifier in backgrounds for each in self.background(modifier, terms)]
+        terms += [*self._adjusters(choices), *of_backgrounds]
         design = Design(
             tuple(self._named_apart(terms)), {key: tuple(counts) for key, counts in self.levels.items()}
         )
@@ -290,26 +311,43 @@ class Layout:
             name=column, column=column, key=key, centre=centre, mean=mean, scale=scale, dense=dense
         )
 
-    def _varying_terms(self, varying: Varying, choices: Mapping[TermSpline, Knots]) -> Iterator[VaryingTerm]:
-        axes: dict[str, Any] = {
-            f"{each.axis}_basis": self.basis(each, choices.get(each)) for each in TermSpline.all_of(varying)
-        }
+    def _term_bases(self, term: Varying | Smooth, choices: Mapping[TermSpline, Knots]) -> dict[str, Any]:
+        return {f"{each.axis}_basis": self.basis(each, choices.get(each)) for each in TermSpline.all_of(term)}
+
+    def _varying_terms(
+        self, varying: Varying, choices: Mapping[TermSpline, Knots], shift_is_absorbed: bool
+    ) -> Iterator[VaryingTerm]:
+        """Beside a background a 0/1 exposure keeps its zero, so that the background is that of the unexposed."""
+        axes, centred = self._term_bases(varying, choices), shift_is_absorbed
         if varying.modifier:
             axes.update(modifier=varying.modifier, dated=self.axis(varying.modifier).dated)
-        for term in self._plain_terms(varying.column, centred=not varying.modifier):
+            extent = self.survey.extents.get(roles.covariate(self.model, varying.column).key)
+            centred = centred and extent is not None and not extent.is_indicator
+        for term in self._plain_terms(varying.column, centred):
             yield VaryingTerm(**asdict(replace(term, dense=False)) | axes)
 
     def _smooth_term(self, smooth: Smooth, choices: Mapping[TermSpline, Knots]) -> SmoothTerm:
-        (spline,) = TermSpline.all_of(smooth)
-        return SmoothTerm(
-            name=f"s({smooth.column})",
-            column=smooth.column,
-            modifier=smooth.column,
-            modifier_basis=self.basis(spline, choices.get(spline)),
-            dated=self.axis(smooth.column).dated,
-            penalized=smooth.penalized,
-            median=self.axis(smooth.column).median,
-        )
+        own = self._along(smooth.column) | self._term_bases(smooth, choices)
+        return SmoothTerm(name=f"s({smooth.column})", penalized=_is_penalized(smooth), **own)
+
+    def background(self, modifier: str, varying: Sequence[Term]) -> Iterator[BackgroundTerm]:
+        """It takes the exposures' largest spline on each axis, so that it can follow whatever they can."""
+        bases: dict[str, Any] = {
+            axis: max(
+                (getattr(term, axis) for term in varying if term.modifier == modifier),
+                key=lambda basis: basis.size if basis else 0,
+                default=None,
+            )
+            for axis in ("time_basis", "modifier_basis")
+        }
+        if bases["modifier_basis"] and bases["modifier_basis"].size > 1:
+            yield BackgroundTerm(
+                name=f"background({modifier})", penalized=True, **self._along(modifier), **bases
+            )
+
+    def _along(self, column: str) -> dict[str, Any]:
+        axis = self.axis(column)
+        return {"column": column, "modifier": column, "dated": axis.dated, "median": axis.median}
 
     def basis(self, of: TermSpline, chosen: Knots | None = None) -> Basis:
         """With the `chosen` knots, or else as the model states it. The bounds are the same either way."""
@@ -338,6 +376,10 @@ class Layout:
         """Add a warning, once."""
         if Note(parts) not in self.notes:
             self.notes.append(Note(parts))
+
+
+def _is_penalized(smooth: Smooth) -> bool:
+    return smooth.penalized or smooth.time_spline is not None
 
 
 def _positions(points: Any, axis: Axis) -> list[float]:

@@ -26,7 +26,7 @@ class Term(Struct, frozen=True, kw_only=True, tag_field="kind"):
     modifier: str | None = None
     modifier_basis: Basis | None = None
     dated: bool = False  # whether the modifier is a date
-    centre: float = 0.0  # not zero only where the baseline absorbs the shift
+    centre: float = 0.0  # not zero only where the baseline, or a background, absorbs the shift
     mean: float = 0.0  # of the value, before centring
     scale: float = 1.0  # the largest absolute value, after centring
     dense: bool = False  # stored for every row, not only where it is not zero
@@ -34,6 +34,7 @@ class Term(Struct, frozen=True, kw_only=True, tag_field="kind"):
     has_surface: ClassVar[bool] = True  # it is shown by `surface` and `tests`, and not by `coefficients`
     omitted: ClassVar[int] = 0  # the leading functions of B̆ that have no parameter
     aliasing_hint: ClassVar[str] = ""
+    is_nuisance: ClassVar[bool] = False  # the model does not state it, so no table has a line for it
 
     @property
     def multiplied(self) -> tuple[tuple[str, Label | None], ...]:
@@ -78,6 +79,11 @@ class Term(Struct, frozen=True, kw_only=True, tag_field="kind"):
     @property
     def is_smoothed(self) -> bool:
         """Whether `penalty="auto"` acts on it."""
+        return False
+
+    @property
+    def gives_way(self) -> bool:
+        """Whether it is a main effect of time and its modifier, which leaves to other terms what they span."""
         return False
 
     @property
@@ -179,15 +185,23 @@ class VaryingTerm(Term, frozen=True, tag="varying"):
 
 
 class SmoothTerm(Term, frozen=True, tag="smooth"):
-    """A non-linear main effect of its modifier."""
+    """A non-linear main effect of its modifier, which may change with time."""
 
     omitted: ClassVar[int] = 1  # the baseline already spans the sum of the functions
     penalized: bool = False
     median: float | None = None  # of its column; None in a fit that was saved before it was kept
 
     @property
+    def takes_penalty(self) -> bool:
+        return bool(self.time_basis)
+
+    @property
     def is_smoothed(self) -> bool:
         return self.penalized and self.size > 0
+
+    @property
+    def gives_way(self) -> bool:
+        return self.takes_penalty and self.size > 0
 
     @property
     def whole_name(self) -> str:
@@ -198,8 +212,8 @@ class SmoothTerm(Term, frozen=True, tag="smooth"):
         return self.column
 
     @property
-    def proportional_group(self) -> str:
-        return self.name
+    def proportional_group(self) -> str | None:
+        return None if self.takes_penalty else self.name
 
     @property
     def anchor(self) -> float | None:
@@ -207,15 +221,35 @@ class SmoothTerm(Term, frozen=True, tag="smooth"):
 
     @property
     def description(self) -> str:
-        return "smooth main effect"
+        return "smooth main effect" + ", varying with time" * bool(self.time_basis)
 
     def hypotheses(self) -> Iterator[tuple[str, np.ndarray]]:
         """Differences of neighbouring control points treat both ends alike, which matters to a penalized test."""
-        yield "zero", np.diff(np.eye(self.size + 1), axis=0)[:, 1:] if self.penalized else np.eye(self.size)
+        across, along = (np.eye(size) for size in self.shape)
+        if self.penalized:
+            across = np.diff(np.eye(len(across) + 1), axis=0)[:, 1:]
+        if self.time_basis:
+            yield "time", np.kron(across, np.diff(along, axis=0))
+        yield "zero", np.kron(across, along)
 
     def reference_slots(self, distribution: Distribution) -> np.ndarray:
         values, counts = distribution(self.column)
-        return counts @ self.basis_rows(values, values) / counts.sum()
+        assert self.modifier_basis
+        return counts @ self.modifier_basis.matrix(values)[:, self.omitted :] / counts.sum()
 
 
-AnyTerm = FixedTerm | ProductTerm | VaryingTerm | SmoothTerm
+class BackgroundTerm(SmoothTerm, frozen=True, tag="background"):
+    """How the hazard of all rows depends on an exposure's modifier, in the splines of that exposure."""
+
+    is_nuisance: ClassVar[bool] = True
+
+    @property
+    def takes_penalty(self) -> bool:
+        return True
+
+    @property
+    def alias(self) -> str:
+        return self.name
+
+
+AnyTerm = FixedTerm | ProductTerm | VaryingTerm | SmoothTerm | BackgroundTerm

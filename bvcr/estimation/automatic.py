@@ -3,7 +3,7 @@
 It is the log marginal likelihood, less a charge for each departure from the first design.
 """
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -11,13 +11,15 @@ from scipy.special import expit
 
 from bvcr.design.basis import Basis
 from bvcr.design.layout import Knots, Layout, TermSpline
-from bvcr.errors import ModelError
+from bvcr.errors import ModelError, listing
+from bvcr.estimation.background import BackgroundCheck, FitPoint, inseparable_modifiers
 from bvcr.estimation.estimate import Candidate, Estimate
 from bvcr.estimation.estimator import Estimator
 from bvcr.estimation.marginal import Posterior
 from bvcr.estimation.prior import smoothed_terms
-from bvcr.estimation.smoothed import Probe, Smoother
+from bvcr.estimation.smoothed import Probe, SmoothedFit, Smoother
 from bvcr.estimation.uncertainty import rival_variance
+from bvcr.likelihood.spans import Spans
 from bvcr.notes import Note
 
 # The sizes to grow through. The first step is long, because waves that a spline cannot follow look like noise to it.
@@ -40,8 +42,16 @@ Choices = Mapping[TermSpline, Knots]
 
 
 def choose_automatically(estimator: Estimator, events: int) -> Estimate:
-    search = SplineSearch(estimator, events)
-    search.run()
+    """The need for a background is checked at the first design, and again if the search has changed that."""
+    search = SplineSearch(
+        estimator, events, _within_limits(estimator, inseparable_modifiers(estimator.backend.layout))
+    )
+    while True:
+        if not (needed := search.needed_backgrounds()):
+            search.run()
+            if search.best is search.smoother.first or not (needed := search.needed_backgrounds()):
+                break
+        search = SplineSearch(estimator, events, [*search.backgrounds, *needed], search.smoother.first)
     estimator.notes += search.too_small()
     estimator.progress.finish_fit()
     estimate = search.smoother.estimate(search.best, search.rivals)
@@ -51,14 +61,16 @@ def choose_automatically(estimator: Estimator, events: int) -> Estimate:
 class SplineSearch:
     """Changes one spline at a time, and keeps each change that improves the criterion."""
 
-    def __init__(self, estimator: Estimator, events: int) -> None:
-        self.layout, self.events = estimator.backend.layout, events
+    def __init__(
+        self, estimator: Estimator, events: int, backgrounds: list[str], earlier: SmoothedFit | None = None
+    ) -> None:
+        self.layout, self.events, self.backgrounds = estimator.backend.layout, events, backgrounds
         self.splines = self.layout.smoothed_splines()
         self.first = {each: _first_knots(self.layout, each) for each in self.splines}
         self.choices: Choices = {
             each: knots for each, knots in self.first.items() if not each.has_given_knots
         }
-        self.smoother = Smoother(estimator, self.layout.design(self.choices))
+        self.smoother = Smoother(estimator, self.layout.design(self.choices, backgrounds), earlier)
         self.best = self.smoother.first
         self.rivals = np.zeros((self.best.design.size,) * 2)  # the variance that designs which lost to it add
         self.trials: dict[frozenset[tuple[TermSpline, Knots]], list[Candidate]] = {}
@@ -77,6 +89,15 @@ class SplineSearch:
                 growing = [each for each in splines if each.has_open_size]
                 while growing:
                     growing = self._try_each(self._grown(growing, self.choices), 1)
+
+    def needed_backgrounds(self) -> list[str]:
+        """The open modifiers whose background the best design lacks, and would matter."""
+        estimator = self.smoother.estimator
+        effects = estimator.frailty.effects if estimator.frailty else None
+        point = FitPoint(self.best.design, self.best.params, effects, self.smoother.dispersion)
+        lacking = [each for each in self.layout.open_modifiers if each not in self.backgrounds]
+        needed = [each for each in lacking if BackgroundCheck(estimator, point, each).matters]
+        return _within_limits(estimator, needed, self.backgrounds)
 
     def too_small(self) -> Iterator[Note]:
         """A warning for each given spline that a larger one plainly beats."""
@@ -188,7 +209,7 @@ class SplineSearch:
     def _probe(self, choices: Choices) -> Probe | None:
         """None if the design is beyond a limit."""
         try:
-            design = self.layout.design(choices)
+            design = self.layout.design(choices, self.backgrounds)
             points = sum(term.size for term in smoothed_terms(design))
             if design.size > self.best.design.size and points > MOST_POINTS:
                 return None
@@ -203,6 +224,7 @@ class SplineSearch:
         candidates = [
             Candidate.automatic(term, penalties[term.name], -2 * criterion)
             for term in smoothed_terms(posterior.prior.design)
+            if not term.is_nuisance
         ]
         self.trials[frozenset(choices.items())] = candidates
         return criterion
@@ -211,6 +233,20 @@ class SplineSearch:
         first = self.first[spline]
         steps = 0 if knots.size == first.size else 1 + sum(size < knots.size for size in SIZES[spline.axis])
         return CHARGE * (steps + (knots.placement != first.placement))
+
+
+def _within_limits(estimator: Estimator, modifiers: list[str], present: Sequence[str] = ()) -> list[str]:
+    """These modifiers, unless their backgrounds would make the design too large."""
+    try:
+        if modifiers:
+            Spans(estimator.backend.layout.design(added=[*present, *modifiers]))
+    except ModelError as error:
+        note = Note.of(
+            f"{listing(modifiers)} needs a background, so distrust the surfaces; but with one: {error}"
+        )
+        estimator.notes += [note] * (note not in estimator.notes)
+        return []
+    return modifiers
 
 
 def _first_knots(layout: Layout, spline: TermSpline) -> Knots:

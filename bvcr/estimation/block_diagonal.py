@@ -16,6 +16,12 @@ class BlockDiagonal:
     def T(self) -> "BlockDiagonal":
         return BlockDiagonal(self.diagonal, [(own, block.T) for own, block in self.blocks])
 
+    def block(self, own: slice) -> np.ndarray:
+        return next((block for lines, block in self.blocks if lines == own), np.diag(self.diagonal[own]))
+
+    def with_block(self, own: slice, block: np.ndarray) -> "BlockDiagonal":
+        return BlockDiagonal(self.diagonal, [*(each for each in self.blocks if each[0] != own), (own, block)])
+
     def squared(self) -> "BlockDiagonal":
         """Entry by entry."""
         return BlockDiagonal(self.diagonal**2, [(own, block**2) for own, block in self.blocks])

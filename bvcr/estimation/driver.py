@@ -18,6 +18,7 @@ from bvcr.design.layout import Layout
 from bvcr.design.support import Support, SupportGrid
 from bvcr.errors import ModelError, listing, warn
 from bvcr.estimation.automatic import choose_automatically
+from bvcr.estimation.background import background_warnings
 from bvcr.estimation.crossval import cross_validate, make_grid
 from bvcr.estimation.diagnostics import diagnose
 from bvcr.estimation.estimate import Estimate
@@ -91,6 +92,8 @@ def fit_causes(backend: Backend, penalty: Smoothing, data: DataSummary, progress
             estimator.notes += diagnose(causes[-1].estimate)
             if penalty == "auto":  # under any penalty, the tests warn of it
                 estimator.notes += few_events_warnings(causes[-1].estimate)
+            else:
+                estimator.notes += background_warnings(estimator, causes[-1].estimate)
         else:
             causes.append(_complete(estimator, cause, estimator.at_penalty(design, {})))
             estimator.notes.append(Note.of("There are no events, so nothing is estimated."))

@@ -1,6 +1,6 @@
 """The outcome of fitting one cause, on the data's own scale."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -94,6 +94,7 @@ class Estimate:
     frailty: FrailtyEstimate | None = (
         None  # then ℓ is the marginal likelihood, and H holds θ but not the effects
     )
+    constraints: np.ndarray | None = None  # (P, count): params @ constraints = 0, where a surface gives way
 
     @classmethod
     def of(
@@ -115,6 +116,7 @@ class Estimate:
             infinite=basis @ infinite,
             iterations=solution.iterations,
             converged=solution.converged,
+            constraints=objective.coordinates.constraints if objective.coordinates.held.any() else None,
         )
 
     @property
@@ -126,6 +128,9 @@ class Estimate:
         """The diagonal of MH."""
         return (self.inverse * self.information).sum(axis=1)
 
+    def term_edf(self, term: Term) -> float:
+        return float(self.effective_parameters[self.design.slices[term.name]].sum())
+
     @cached_property
     def known_tests(self) -> dict[tuple[str, str], Any]:
         """What `run_tests` has found, by term and method. A summary, its tables and its report all ask."""
@@ -135,7 +140,13 @@ class Estimate:
     def edf(self) -> float:
         if self.penalties:
             return float(self.effective_parameters.sum())
-        return float(self.design.size - self.aliased.shape[1] - self.infinite.shape[1])
+        return float(self.rank - self.infinite.shape[1])
+
+    @property
+    def rank(self) -> int:
+        """The number of parameters that were fitted."""
+        held = 0 if self.constraints is None else self.constraints.shape[1]
+        return self.design.size - self.aliased.shape[1] - held
 
     @property
     def score_variance(self) -> np.ndarray:
@@ -164,6 +175,16 @@ class Estimate:
     def bias(self) -> np.ndarray:
         """b = −MQη̃."""
         return -self.inverse @ self.score if self.penalties else np.zeros(self.design.size)
+
+    def relaxed(self, share: float) -> "Estimate":
+        """With this share of the penalty, by one Newton step. (H + sQ)⁻¹ = (sI + (1 − s)MH)⁻¹M needs no Q."""
+        units = np.outer(self.design.scale, self.design.scale)
+        smoother = (self.inverse * units) @ (self.information / units)
+        inverse = (
+            np.linalg.solve(share * np.eye(len(units)) + (1 - share) * smoother, self.inverse * units) / units
+        )
+        params = self.params + inverse @ self.score * (1 - share)
+        return replace(self, params=params, inverse=(inverse + inverse.T) / 2)
 
     @property
     def idle_directions(self) -> np.ndarray:

@@ -26,11 +26,14 @@ NULL_TOLERANCE = 1e-4  # on the decrement of a fit whose likelihood alone is wan
 
 def surfaces(design: Design) -> list[str]:
     """The terms that a penalty can act on."""
-    return [term.name for term in design.penalizable_terms if term.size > 1]
+    return [term.name for term in design.terms if term.takes_penalty and term.size > 1]
 
 
 def spell_out(design: Design, penalty: Penalty | Mapping[str, Penalty] | None) -> dict[str, Penalty]:
-    """The penalty of each term that has one. A categorical column's name stands for all its levels."""
+    """The penalty of each term that has one. A categorical column's name stands for all its levels.
+
+    A background takes that of the first exposure with its modifier.
+    """
     varying = design.penalizable_terms
     if not isinstance(penalty, Mapping):
         penalty = {term.name: penalty for term in varying} if penalty else {}
@@ -41,10 +44,12 @@ def spell_out(design: Design, penalty: Penalty | Mapping[str, Penalty] | None) -
                 f"The penalty names {name!r}, which is not a varying term.{suggest(name, known)}"
             )
     found = {term: penalty.get(term.name) or penalty.get(term.column) for term in varying}
+    for background in design.backgrounds:
+        found[background] = next(found[term] for term in varying if term.modifier == background.modifier)
     return {
         term.name: own
         for term, own in found.items()
-        if own and ((own.time and term.shape[1] > 1) or (own.modifier and term.shape[0] > 1))
+        if own and ((own.time and term.shape[1] > 1) or (own.modifier and term.shape[0] + term.omitted > 1))
     }
 
 

@@ -21,7 +21,7 @@ def terms_with_few_events(estimator: Estimator, estimate: Estimate) -> tuple[str
     """Of the penalized terms that have an estimate: too few events among the exposed, or among the others."""
     design, determined = estimate.design, estimate.determined_params()
     estimated = [name for name in estimate.penalties if determined[design.slices[name]].any()]
-    terms = [term for term in design.penalizable_terms if term.name in estimated]
+    terms = [term for term in design.penalizable_terms if term.key and term.name in estimated]
     if not terms:
         return ()
     extents = estimator.backend.layout.survey.extents

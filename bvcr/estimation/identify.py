@@ -1,5 +1,6 @@
 """Find the directions that the data do not determine: aliased from the start, or infinite at the end."""
 
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -27,32 +28,41 @@ class Aliasing:
 
 
 def find_aliased(objective: Objective, curvature: np.ndarray) -> Aliasing:
-    information, least_pivots = objective.first.information, ALIASED * objective.magnitude
-    sizes = [term.size for term in objective.coordinates.design.terms]
-    term, matrix = np.repeat(np.arange(len(sizes)), sizes), information + np.diag(curvature)
+    information, held = objective.first.information, objective.coordinates.held
+    least_pivots = np.where(held, np.inf, ALIASED * objective.magnitude)
+    terms = objective.coordinates.design.terms
+    term = np.repeat(np.arange(len(terms)), [each.size for each in terms])
+    nuisance = np.array([each.is_nuisance for each in terms], dtype=bool)[term]
+    matrix = information + np.diag(curvature)
     factor, free = _cholesky_skipping(matrix, least_pivots)
-    if not free.all() and curvature.any():
-        # A penalty would share one effect between a term and its copy, so leave all of the copy out.
+    # A penalty would share one effect between a term and its copy, and would call a smooth that no risk set
+    # informs exactly zero. So a term that has lost its level, or has none, must show some information of its own.
+    doubtful = np.isin(term, term[~free & ~held]) | ~np.isin(term, term[curvature == 0]) & ~nuisance
+    if doubtful.any() and curvature.any():
         informed = _cholesky_skipping(information, least_pivots)[1]
-        copies = np.isin(term, term[~free]) & ~np.isin(term, term[informed])
-        factor, free = _cholesky_skipping(matrix, np.where(copies, np.inf, least_pivots))
-    directions = np.zeros((len(free), np.count_nonzero(~free)))
-    if not free.all():
-        directions[free] = -solve_triangular(factor[np.ix_(free, free)].T, factor[np.ix_(~free, free)].T)
-        directions[~free] = np.eye(directions.shape[1])
-        directions *= term[:, None] == term[~free]
+        if (copies := doubtful & ~np.isin(term, term[informed])).any():
+            factor, free = _cholesky_skipping(matrix, np.where(copies, np.inf, least_pivots))
+    aliased = ~free & ~held
+    directions = np.zeros((len(free), np.count_nonzero(aliased)))
+    if aliased.any():
+        directions[free] = -solve_triangular(factor[np.ix_(free, free)].T, factor[np.ix_(aliased, free)].T)
+        directions[aliased] = np.eye(directions.shape[1])
+        # An exposure does not keep an effect that its background could have as well.
+        directions *= (term[:, None] == term[aliased]) | nuisance[aliased]
     return Aliasing(free, directions)
 
 
 def _cholesky_skipping(matrix: np.ndarray, least_pivots: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The lower factor, with a zero column for each pivot that is too small; and which were kept."""
-    try:
-        factor = np.linalg.cholesky(matrix)
-        if (factor.diagonal() ** 2 > least_pivots).all():
-            return factor, np.ones(len(matrix), dtype=bool)
-    except LinAlgError:
-        pass
-    factor = np.zeros_like(matrix)
+    factor, kept = np.zeros_like(matrix), least_pivots < np.inf
+    with suppress(LinAlgError):
+        whole = np.linalg.cholesky(matrix if kept.all() else matrix[np.ix_(kept, kept)])
+        if (whole.diagonal() ** 2 > least_pivots[kept]).all():
+            if kept.all():
+                return whole, kept
+            factor[np.ix_(kept, kept)] = whole
+            factor[np.ix_(~kept, kept)] = solve_triangular(whole, matrix[np.ix_(kept, ~kept)], lower=True).T
+            return factor, kept
     for j in range(len(matrix)):
         column = matrix[j:, j] - factor[j:, :j] @ factor[j, :j]
         if column[0] > max(least_pivots[j], 0):

@@ -53,7 +53,7 @@ class Objective:
         unit: float,
         start: np.ndarray | None = None,
     ) -> None:
-        self.evaluate, self.coordinates, self.rows = evaluate, coordinates, rows
+        self.evaluate, self.rows = evaluate, rows
         self.unit = unit  # the mean case weight, by which ℓ scales, and so must every tolerance
         params = np.zeros(coordinates.design.size) if start is None else start
         first = evaluate(params)
@@ -62,6 +62,7 @@ class Objective:
                 "The likelihood cannot be computed even with no effects: the offsets differ by many "
                 "thousands, or a column's values are too large to square."
             )
+        self.coordinates = coordinates = coordinates.separated(first.information)
         self.first = self.state(params @ coordinates.dual, first)
         self._first_diagonal = first.information.diagonal().copy()
         # Σ S_2/S_0 on the diagonal: the size of the sums whose difference is the information.

@@ -24,6 +24,7 @@ PROBE_TOLERANCE = 1e-3  # in log marginal likelihood; a probe only decides wheth
 class Probe:
     """A design's prospects, from one pass over the data."""
 
+    coordinates: Coordinates
     state: State
     posterior: Posterior
 
@@ -39,11 +40,30 @@ class SmoothedFit:
     def design(self) -> Design:
         return self.objective.coordinates.design
 
+    @property
+    def params(self) -> np.ndarray:
+        return self.objective.coordinates.basis @ self.solution.state.point
+
+    def carried_to(self, design: Design) -> np.ndarray:
+        """The nearest parameters in a design with other splines. A term that is new there starts at zero."""
+        old, params = self.design, self.params
+        return np.concatenate(
+            [
+                carry_over(params[old.slices[term.name]], old.term(term.name), term)
+                if term.name in old.slices
+                else np.zeros(term.size)
+                for term in design.terms
+            ]
+        )
+
 
 class Smoother:
-    """`first` is the fit on the first design. That fixes the scale of the evidence and of the prior for all others."""
+    """`first` is the fit on the first design. That fixes the scale of the evidence and of the prior for all others.
 
-    def __init__(self, estimator: Estimator, design: Design) -> None:
+    It may start from an `earlier` fit.
+    """
+
+    def __init__(self, estimator: Estimator, design: Design, earlier: SmoothedFit | None = None) -> None:
         self.estimator = estimator
         objective = self._objective(design)
         self._information = {
@@ -51,8 +71,10 @@ class Smoother:
         }
         self.design_effect: float | None = None
         start = None
+        if earlier and not earlier.solution.drifting:
+            start = _state_near(objective, earlier.carried_to(design))
         if estimator.backend.layout.model.cluster:
-            self.design_effect, start = self._pilot(objective)
+            self.design_effect, start = self._pilot(objective, start)
         self.first = self._solve(objective, start, None)
 
     @property
@@ -62,17 +84,17 @@ class Smoother:
 
     def probe(self, design: Design, current: SmoothedFit) -> Probe:
         """Tune the prior on the quadratic approximation at the current estimate, carried over to `design`."""
-        params, old = current.objective.coordinates.basis @ current.solution.state.point, current.design
-        pairs = zip(old.terms, design.terms, strict=True)
-        start = np.concatenate([carry_over(params[old.slices[was.name]], was, now) for was, now in pairs])
-        objective, prior = self._objective(design, start), self._prior(design)
+        objective, prior = self._objective(design, current.carried_to(design)), self._prior(design)
         tuner = MarginalTuner(objective, self._aliasing(objective, prior).free, prior, self.dispersion)
-        return Probe(objective.first, tuner.tune(objective.first, PROBE_TOLERANCE))
+        return Probe(objective.coordinates, objective.first, tuner.tune(objective.first, PROBE_TOLERANCE))
 
     def fit(self, probe: Probe, current: SmoothedFit) -> SmoothedFit:
         """An infinite effect is known by its way there, so then the solver starts from zero again."""
+        objective = self._objective(probe.posterior.prior.design)
         start = None if current.solution.drifting else probe.state
-        return self._solve(self._objective(probe.posterior.prior.design), start, probe.posterior.settings)
+        if start and (probe.coordinates.held.any() or objective.coordinates.held.any()):
+            start = _state_near(objective, probe.coordinates.basis @ start.point)
+        return self._solve(objective, start, probe.posterior.settings)
 
     def estimate(self, fit: SmoothedFit, rivals: np.ndarray) -> Estimate:
         """`rivals` is the variance that the designs which lost to this one add."""
@@ -100,21 +122,33 @@ class Smoother:
     def _aliasing(self, objective: Objective, prior: Prior) -> Aliasing:
         return find_aliased(objective, self._first_curvature(prior))
 
-    def _pilot(self, objective: Objective) -> tuple[float, State]:
+    def _pilot(self, objective: Objective, start: State | None) -> tuple[float, State]:
         """The design effect at the prior's first settings, and the state from which to go on."""
         prior = self._prior(objective.coordinates.design)
         free, problem = self._aliasing(objective, prior).free, self.estimator.problem(prior.design)
-        pilot = maximize(objective, self._first_curvature(prior), free, tolerance=PILOT_TOLERANCE)
+        pilot = maximize(
+            objective, self._first_curvature(prior), free, _if_free(start, free), tolerance=PILOT_TOLERANCE
+        )
         return measure_design_effect(self.estimator.backend, problem, objective, pilot, free), pilot.evaluated
 
     def _solve(self, objective: Objective, start: State | None, settings: np.ndarray | None) -> SmoothedFit:
         prior = self._prior(objective.coordinates.design)
         aliasing = self._aliasing(objective, prior)
-        if start is not None and start.point[~aliasing.free].any():
-            start = None
+        start = _if_free(start, aliasing.free)
         tuner = MarginalTuner(objective, aliasing.free, prior, self.dispersion, settings)
         solution = maximize(objective, self._first_curvature(prior), aliasing.free, start, retune=tuner)
         return SmoothedFit(objective, aliasing, solution, tuner.posterior(solution.state))
+
+
+def _state_near(objective: Objective, params: np.ndarray) -> State | None:
+    """At these parameters, less their part in the held coordinates."""
+    coordinates = objective.coordinates
+    state = objective.at(np.where(coordinates.held, 0.0, params @ coordinates.dual))
+    return state if state.loglik >= objective.first.loglik else None
+
+
+def _if_free(start: State | None, free: np.ndarray) -> State | None:
+    return None if start is None or start.point[~free].any() else start
 
 
 def _unit_information(objective: Objective, name: str) -> float:

@@ -33,17 +33,20 @@ def rival_variance(design: Design, rival: Posterior) -> np.ndarray:
     """(P, P) on the data's own scale: the part of a rival design's surfaces that `design` cannot follow."""
     variance, other = np.zeros((design.size, design.size)), rival.prior.design
     for term, rival_term in zip(smoothed_terms(design), smoothed_terms(other), strict=True):
-        if term != rival_term:
+        if term != rival_term and not term.is_nuisance:
             parts = [part for part in rival.prior.parts if part.term == term.name]
             members = np.concatenate([part.members for part in parts])
             columns = rival.prior.penalized[members] - other.slices[term.name].start
-            modes = mode_matrix(rival_term)[:, columns] / term.scale
+            is_free = rival.quadratic.moves[rival.prior.penalized[members], members]
+            modes = mode_matrix(rival_term)[:, columns] * is_free / term.scale
             roots = [_part_loadings(rival, part)[members] for part in parts if len(part.stiffnesses) == 1]
             root = np.hstack([np.linalg.cholesky(rival.covariance[np.ix_(members, members)]), *roots])
             points = beyond_reach(term, rival_term, modes @ rival.mean[members], modes @ root)
             own = design.slices[term.name]
-            # A smooth's parameters are differences from the control point that it omits.
-            variance[own, own] = np.diag(points[term.omitted :]) + points[: term.omitted].sum()
+            # A smooth's parameters are differences from the control points that it omits.
+            omitted, kept = np.split(points, [term.omitted * term.shape[1]])
+            shared = np.kron(np.ones((term.shape[0],) * 2), np.diag(omitted)) if term.omitted else 0.0
+            variance[own, own] = np.diag(kept) + shared
     return variance
 
 

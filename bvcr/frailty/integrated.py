@@ -120,6 +120,11 @@ class Integrated:
         self._forecast: Forecast | None = None
         self._bins: TimeBins | None = None
 
+    @property
+    def effects(self) -> np.ndarray:
+        """The groups' effects at the last evaluation."""
+        return (self._forecast.guess if self._forecast else self._first).effects
+
     def risks(self, problem: Problem, params: np.ndarray, effects: np.ndarray) -> GroupRisks:
         self._bins = self._bins or TimeBins.of(self._backend, problem)
         return GroupRisks.at(self._backend, self.cells, self._bins, problem, params, effects)

@@ -38,6 +38,12 @@ class Covariates(NamedTuple):
         none = Sparse(np.zeros(len(dense) + 1, dtype=np.uint64), np.empty(0, dtype=np.uint16), np.empty(0))
         return cls(dense, np.empty((len(dense), 0), dtype=np.uint8), none, none)
 
+    @classmethod
+    def one_of(cls, slots: np.ndarray) -> "Covariates":
+        """Each row has a 1 in this slot, and nothing else."""
+        ones = Sparse(np.arange(len(slots) + 1, dtype=np.uint64), slots, np.ones(len(slots)))
+        return cls.of(np.empty((len(slots), 0)))._replace(sparse=ones)
+
     def between(self, rows: slice) -> "Covariates":
         """A view of consecutive rows."""
         sparse, exposures = (

@@ -77,3 +77,41 @@ def add_columns(source: np.ndarray, columns: np.ndarray, out: np.ndarray) -> Non
     for row in range(len(out)):
         for i, column in enumerate(columns):
             out[row, i] += source[row, np.uint64(column)]
+
+
+@kernel
+def find_cells(cuts: np.ndarray, values: np.ndarray, out: np.ndarray) -> None:
+    """out[i] = the number of the sorted `cuts` that are at most values[i]. It bisects without a branch."""
+    for i, value in enumerate(values):
+        first, length = 0, len(cuts)
+        while length > 1:
+            half = length >> 1
+            first, length = first + half * (cuts[np.uint64(first + half - 1)] <= value), length - half
+        out[i] = first + (length > 0 and cuts[np.uint64(first)] <= value)
+
+
+@kernel
+def fill_cell_residuals(
+    rows: Covariates,
+    events: np.ndarray,
+    times: np.ndarray,
+    cell: np.ndarray,
+    chosen: np.ndarray,
+    cells: int,
+    sums: np.ndarray,
+    by_cell: np.ndarray,
+    slots: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    """out[e] = (v[chosen], the indicator of its cell) less their means over the event's risk set, and then 1."""
+    for event, row in enumerate(events):
+        time = np.uint64(times[event])
+        share = 1 / sums[time, sums.shape[1] - 1]
+        fill_slots(rows, row, slots)
+        for i, slot in enumerate(chosen):
+            short_loop()
+            out[event, i] = slots[0, slot] - share * sums[time, slot]
+        for i in range(cells):
+            out[event, np.uint64(len(chosen) + i)] = -share * by_cell[time, i]
+        out[event, len(chosen) + cell[event]] += 1
+        out[event, len(chosen) + cells] = 1

@@ -194,13 +194,15 @@ class RiskSets:
         """U + correction · Δ."""
         return (self.sums if correction is None else self.corrected_sums(correction)) / self.risk_sum[:, None]
 
-    def gather(self, values: Callable[[slice | np.ndarray], Covariates], run: Mapper) -> np.ndarray:
-        """As the tables of `gather_block`, on this `shift`, of the dense values that are given for a tile's rows."""
+    def gather(
+        self, values: Callable[[slice | np.ndarray], Covariates], run: Mapper, width: int = 0
+    ) -> np.ndarray:
+        """As the tables of `gather_block`, on this `shift`, of the values that are given for a tile's rows."""
 
         def of_part(index: int) -> np.ndarray:
             own = values(self.sweeps[index].tile.rows)
             sweeps = self.sweeps[index], *self.tied_sweeps[index : index + 1]
-            return np.array([rescaled(each.gather(own), each.shift, self.shift) for each in sweeps])
+            return np.array([rescaled(each.gather(own, width), each.shift, self.shift) for each in sweeps])
 
         return reduce(add, run(of_part, range(len(self.sweeps))))
 

@@ -56,13 +56,13 @@ class Sweep:
             direct.append(rough)
         self._direct = np.concatenate(direct)
 
-    def gather(self, values: Covariates | None = None) -> np.ndarray:
+    def gather(self, values: Covariates | None = None, width: int = 0) -> np.ndarray:
         """(T, width): Σ_r R[r, t] · (v_r, 1), the risk sets' S_1 and, in the last column, S_0.
 
-        Dense `values` of the tile's rows may take the place of v.
+        Other `values` of the tile's rows may take the place of v. Unless they are dense, they need a `width`.
         """
         tile, times = self.tile, self.times
-        width = times.spans.width if values is None else values.dense.shape[1] + LANES
+        width = width or (times.spans.width if values is None else values.dense.shape[1] + LANES)
         values = values or tile.covariates
         sums, slots, risks = zeros(times.count, width), zeros(1, width), self._risks_buffer()
         rows.gather_steady(tile.walk, values, self._risk, slots, sums)

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING
 
 from bvcr.errors import ModelError, suggest
-from bvcr.model.arguments import as_tuple, column_name, one_of, plain_label, settle
+from bvcr.model.arguments import as_tuple, column_name, one_of, plain, plain_label, settle
 from bvcr.model.derivation import defined, inputs, is_factor
 from bvcr.model.smoothing import Smoothing
 from bvcr.model.terms import Frailty, Interaction, Smooth, Spline, Varying, check_spline
@@ -50,6 +50,7 @@ class Model:
     censoring_by: str | None = None
     derived: Sequence[str] = ()
     labels: Mapping[Label, str] = field(default_factory=dict, hash=False)
+    background: bool | None = None
 
     @classmethod
     def from_formula(cls, text: str, **arguments: object) -> "Model":
@@ -75,6 +76,7 @@ class Model:
             categorical=as_tuple(self.categorical),
             derived=tuple(column_name(name, "An item of derived") for name in as_tuple(self.derived)),
             labels=_as_labels(self.labels),
+            background=plain(self.background),
         )
         self._check_arguments()
         self._check_terms()
@@ -89,6 +91,10 @@ class Model:
             if getattr(self, argument) is not None:
                 column_name(getattr(self, argument), argument)
         one_of(self.ties, "ties method", ("breslow", "efron"))
+        if not isinstance(self.background, bool | None):
+            raise ModelError(
+                f"background must be true, false or None for automatic, not {self.background!r}."
+            )
         if self.time_spline is not None:
             check_spline(self.time_spline, "time_spline")
         check_spline(self.modifier_spline, "modifier_spline")
@@ -108,9 +114,15 @@ class Model:
                 if not isinstance(term, kinds):
                     column_name(term, f"An item of {argument} that is not a {kinds[0].__name__}")
         varying = [term.column for term in varying_terms(self)]
+        changing = [term.column for term in varying_smooths(self)]
+        steady = [term for term in self.fixed if term not in varying_smooths(self)]
+        for term in steady:
+            if isinstance(term, Smooth) and term.column in changing:
+                raise ModelError(f"vary(s({term.column})) contains s({term.column}). Keep one of them.")
         for argument, terms in (
             ("varying", [(each,) for each in varying]),
-            ("fixed", list(map(columns_of, self.fixed))),
+            ("fixed", list(map(columns_of, steady))),
+            ("vary(s(…))", [(each,) for each in changing]),
         ):
             for columns, count in Counter(tuple(sorted(each)) for each in terms).items():
                 if count > 1:
@@ -133,7 +145,7 @@ class Model:
         used = {*covariates, *numbers, self.event}
         settle(self, derived=tuple(name for name in dict.fromkeys(self.derived) if name in used))
         frailty = frailty_term(self)
-        plain = {
+        underived = {
             self.time,
             self.start,
             self.entry,
@@ -145,7 +157,7 @@ class Model:
         }
         for name in self.derived:
             read = {column for column, _ in inputs(name)}
-            if name in plain | read or (frailty and name == frailty.column):
+            if name in underived | read or (frailty and name == frailty.column):
                 raise ModelError(
                     f"{name!r} is derived, so it can only be a term, a modifier, the offset or the event."
                 )
@@ -227,6 +239,11 @@ def varying_terms(model: Model) -> list[Varying]:
     ]
 
 
+def varying_smooths(model: Model) -> list[Smooth]:
+    """Those that change with time, as a formula's `vary(s(x))` does."""
+    return [term for term in model.fixed if isinstance(term, Smooth) and term.time_spline]
+
+
 def frailty_term(model: Model) -> Frailty | None:
     """With a bare name spelt out."""
     return model.frailty if isinstance(model.frailty, Frailty | None) else Frailty(model.frailty)
@@ -251,6 +268,22 @@ def source_name(model: Model, name: str) -> str:
     if name in model.derived and is_factor(name) and (node := defined(name)).kind == "column":
         return str(node.value)
     return name
+
+
+def columns_read(model: Model, name: str) -> set[str]:
+    """The data's columns that a column, or a derived name, comes from."""
+    return {column for column, _ in inputs(name)} if name in model.derived else {name}
+
+
+def refuse_outcome_as_predictor(model: Model) -> None:
+    """A `Model` itself allows these, since a saved fit may hold them."""
+    for name in filter(None, [*axis_columns(model), model.offset]):
+        for column in sorted(columns_read(model, name) & {model.time, *columns_read(model, model.event)}):
+            place = "a modifier, a smooth or the offset" if name == column else f"in {name!r}"
+            raise ModelError(
+                f"{column!r} is the outcome, so it cannot be {place}. For an effect that changes with time, "
+                "use vary(…); for a value that does, use start–stop rows."
+            )
 
 
 def axis_columns(model: Model) -> list[str]:

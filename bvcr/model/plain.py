@@ -35,6 +35,8 @@ def model_from_dict(table: Any) -> Model:
         )
     if arguments.get("censored") == []:
         arguments["censored"] = None
+    if arguments.get("background") == "auto":
+        arguments["background"] = None
     for name in ("varying", "fixed"):
         if name in arguments:
             arguments[name] = [_term(each, name) for each in as_tuple(arguments[name])]

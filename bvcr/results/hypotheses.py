@@ -5,8 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.linalg import block_diag
 
+from bvcr.design.design import Design
 from bvcr.design.terms import Term
-from bvcr.estimation.coordinates import spectrum
+from bvcr.estimation.coordinates import rotation
 from bvcr.estimation.estimate import LEAKAGE, Estimate
 from bvcr.inference.directional import (
     DIRECTIONAL_DF,
@@ -68,8 +69,8 @@ def _positions(estimate: Estimate, terms: Sequence[Term]) -> np.ndarray:
 def _wald_type(estimate: Estimate, term: Term, contrasts: np.ndarray, method: str) -> Significance:
     if estimate.penalties:
         # The same hypothesis in the penalty's eigenvectors, where a flat axis loses no digits.
-        rotation = spectrum(term)[0]
-        contrasts = rotation.T[np.abs(contrasts @ rotation).max(axis=0, initial=0) > 1e-9]
+        cosines = rotation(term)
+        contrasts = cosines.T[np.abs(contrasts @ cosines).max(axis=0, initial=0) > 1e-9]
     rows = np.zeros((len(contrasts), estimate.design.size))
     rows[:, estimate.design.slices[term.name]] = contrasts
     return _quadratic_form(estimate, _determined_part(estimate, rows), method)
@@ -107,11 +108,11 @@ def _known_profile(estimate: Estimate, terms: Sequence[Term]) -> ProfiledScore:
 def _profile(estimate: Estimate, own: np.ndarray) -> ProfiledScore:
     """An undetermined direction's information is rounding error, so those directions are projected out."""
     design, information = estimate.design, estimate.information
-    undetermined = estimate.undetermined()
-    projected = np.eye(design.size) - undetermined @ undetermined.T
-    projected[:, np.linalg.norm(projected, axis=0) <= LEAKAGE] = 0
-    moves = projected * np.outer(1 / design.scale, design.scale)
-    adjusting = np.delete(moves, own, axis=1)
+    moves = adjusting = _without(design, estimate.undetermined())
+    if estimate.constraints is not None:  # a background may not stand in for the terms that it gives way to
+        of_others = estimate.constraints[:, ~estimate.constraints[own].any(axis=0)]
+        adjusting = moves @ _without(design, np.linalg.qr(of_others / design.scale[:, None])[0])
+    adjusting = np.delete(adjusting, own, axis=1)
     adjusting = adjusting @ whitener(adjusting.T @ information @ adjusting)
     pull, unit = information @ moves[:, own], estimate.weight_unit
     efficient = moves[:, own] - adjusting @ (adjusting.T @ pull)
@@ -121,3 +122,10 @@ def _profile(estimate: Estimate, own: np.ndarray) -> ProfiledScore:
         variance=efficient.T @ estimate.score_variance @ efficient / unit**2,
         noise=1e-12 * max(np.trace(moves[:, own].T @ pull), 0) / unit,
     )
+
+
+def _without(design: Design, directions: np.ndarray) -> np.ndarray:
+    """(P, P): a move in each parameter, less its part in these directions, which are orthonormal in units of η."""
+    projected = np.eye(design.size) - directions @ directions.T
+    projected[:, np.linalg.norm(projected, axis=0) <= LEAKAGE] = 0
+    return projected * np.outer(1 / design.scale, design.scale)

@@ -22,6 +22,10 @@ from bvcr.model.points import as_number, as_point, as_points
 GRID_SIZE = 50
 CHUNK_VALUES = 2**22  # of basis rows that are held at a time
 BAND_POINTS = 10_201  # of a larger grid, a seeded sample of this many sets a simultaneous band
+# Smoothing flattens the peaks, where a band must hold too. So under "auto" it also covers the band of the fit with
+# this share of the penalty.
+BAND_PENALTY = 0.1
+COVARIANCES = {None: "covariance", "model": "model_covariance", "sandwich": "sandwich"}
 THIN = 4.0  # data are thin where the standard error is this many times that of the best-known part
 
 Places = list[
@@ -60,6 +64,10 @@ def surface(
     tables = []
     for index, each in enumerate(fitted.causes):
         values = _evaluate(each.estimate, term.name, places, level, band, covariance)
+        if band == "simultaneous" and term.name in each.estimate.smoothness:
+            rough = _evaluate(each.estimate.relaxed(BAND_PENALTY), term.name, places, level, band, covariance)
+            values["lower"] = np.minimum(values["lower"], rough["lower"])
+            values["upper"] = np.maximum(values["upper"], rough["upper"])
         head = {
             "cause": labels.new_from_index(index, len(times)),
             "term": pl.repeat(term.name, len(times), eager=True),
@@ -173,9 +181,7 @@ def _evaluate(
     kind: str | None,
 ) -> dict[str, np.ndarray]:
     term, own = fit.design.term(name), fit.design.slices[name]
-    covariance = {None: fit.covariance, "model": fit.model_covariance, "sandwich": fit.sandwich}[kind][
-        own, own
-    ]
+    covariance = getattr(fit, COVARIANCES[kind])[own, own]
     estimate, se = np.empty((2, len(places[0][0])))
 
     def rows_at(points: slice | np.ndarray) -> np.ndarray:

@@ -34,11 +34,26 @@ def statistics(fitted: FitRecord) -> pl.DataFrame:
         variance = fit.frailty.variance if fit.frailty else None
         edf = fit.edf + bool(fit.frailty and fit.frailty.statistic is not None)
         likelihoods = fit.loglik, fit.null_loglik, edf, 2 * edf - 2 * fit.loglik
-        rows.append((each.cause, *counts, *likelihoods, fit.iterations, fit.converged, variance))
+        rows.append(
+            (each.cause, *counts, *likelihoods, fit.iterations, fit.converged, variance, background_edf(fit))
+        )
     numbers = dict.fromkeys(("loglik", "null_loglik", "edf", "aic"), float)
     return typed_table(
-        fitted, rows, rows=int, events=int, **numbers, iterations=int, converged=bool, frailty_variance=float
+        fitted,
+        rows,
+        rows=int,
+        events=int,
+        **numbers,
+        iterations=int,
+        converged=bool,
+        frailty_variance=float,
+        background_edf=float,
     )
+
+
+def background_edf(fit: Estimate) -> float | None:
+    """Of all the backgrounds together."""
+    return sum(map(fit.term_edf, fit.design.backgrounds)) if fit.design.backgrounds else None
 
 
 def coefficients(fitted: FitRecord, level: float) -> pl.DataFrame:
@@ -111,10 +126,10 @@ def test_warnings(fitted: FitRecord, method: str | None) -> Iterator[Note]:
     """Where a method is known not to hold its level."""
     for each in fitted.causes:
         fit, used = each.estimate, method or default_test(each.estimate)
-        varying = [term for term in fit.design.terms if term.takes_penalty or term.name in fit.penalties]
-        kept = {
-            term: fit.effective_parameters[fit.design.slices[term.name]].sum() / term.size for term in varying
-        }
+        varying = [
+            term for term in fit.design.stated_terms if term.takes_penalty or term.name in fit.penalties
+        ]
+        kept = {term: fit.term_edf(term) / term.size for term in varying}
         yield from (note.about(each.cause) for note in few_events_warnings(fit))
         if fit.penalties and used == "wald":
             yield (
@@ -149,7 +164,7 @@ def penalties(fitted: FitRecord) -> pl.DataFrame:
     rows = []
     for each in fitted.causes:
         fit = each.estimate
-        for term in fit.design.terms:
+        for term in fit.design.stated_terms:
             if term.takes_penalty or term.is_smoothed:
                 own, along, across = (
                     fit.penalties.get(term.name, Penalty(0, 0)),
@@ -157,7 +172,7 @@ def penalties(fitted: FitRecord) -> pl.DataFrame:
                     term.modifier_basis,
                 )
                 strengths = own.time if along else None, own.modifier if across else None
-                edf = float(fit.effective_parameters[fit.design.slices[term.name]].sum())
+                edf = fit.term_edf(term)
                 sizes = (basis.size if basis else None for basis in (along, across))
                 knots = (basis.placement if basis else None for basis in (along, across))
                 prior = astuple(fit.smoothness.get(term.name, Smoothness()))

@@ -23,7 +23,7 @@ def term_lines(fitted: FitRecord, cause: CauseRecord, term: Term, tests: pl.Data
     estimate = cause.estimate
     axes = {"time": (term.time_basis, False), "modifier": (term.modifier_basis, term.dated)}
     names = {"time": "time", "modifier": str(term.modifier)}
-    edf = estimate.effective_parameters[estimate.design.slices[term.name]].sum()
+    edf = estimate.term_edf(term)
     lines = text.paragraph(
         f"{term.name}, {term.description} ({edf:.1f} effective parameters of {term.size})", "  "
     )
