@@ -109,6 +109,21 @@ class Fit:
         warn(tables.test_warnings(self._fitted, method))
         return table
 
+    def placebo(
+        self,
+        data: Data,
+        term: str,
+        replicates: int = 100,
+        seed: int = 0,
+        *,
+        threads: int | None = None,
+        progress: bool | None = None,
+    ) -> pl.DataFrame:
+        """The share of shuffled copies of an exposure that the default test rejects at 5%. Each takes a new fit."""
+        from bvcr.placebo.refits import placebo
+
+        return placebo(self._fitted, data, term, replicates, seed, threads, progress)
+
     def penalties(self) -> pl.DataFrame:
         """Each varying term's μ, μ̆ and effective parameters."""
         return tables.penalties(self._fitted)

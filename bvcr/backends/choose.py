@@ -44,7 +44,7 @@ def open_backend(
             backend = stack.enter_context(open_cluster(client, data, table, columns, obstacle))
             refuse_many_groups(backend.layout, budget)
         else:
-            layout, in_memory = _load_if_it_fits(table, columns, budget, run)
+            layout, in_memory = load_if_it_fits(table, columns, budget, run)
             if in_memory is None:
                 refuse_many_groups(layout, budget)
             backend = in_memory or Streamed(
@@ -56,7 +56,7 @@ def open_backend(
         yield backend
 
 
-def _load_if_it_fits(
+def load_if_it_fits(
     table: Table, columns: Columns, budget: Budget, run: Mapper
 ) -> tuple[Layout, InMemory | None]:
     query = tidy(table.frame, columns)

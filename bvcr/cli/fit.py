@@ -9,10 +9,11 @@ import polars as pl
 from bvcr.cli import console
 from bvcr.cli.output import naming_failures, reserving, write_csv
 from bvcr.cli.request import Request
-from bvcr.errors import DataError
+from bvcr.errors import DataError, ModelError
 from bvcr.estimation.record import FitRecord
 from bvcr.model import Model, Smoothing, Source
 from bvcr.model.arguments import one_of
+from bvcr.placebo.refits import checked_replicates, placebo
 from bvcr.report import write_report
 from bvcr.report.exposure import report_column
 from bvcr.results import tables
@@ -36,9 +37,13 @@ TABLES = (
     "tuning.csv",
     "anova.csv",
 )
-SAVED, REPORT, FRAILTIES = "fit.bvcr", "report.html", "frailties.csv"
+SAVED, REPORT, FRAILTIES, PLACEBO = "fit.bvcr", "report.html", "frailties.csv", "placebo.csv"
 # The files that not every run writes, each with what stands near its top if bvcr wrote it.
-SIGNS = {REPORT: b" model</title><style>", FRAILTIES: b",estimate,se,lower,upper\n"}
+SIGNS = {
+    REPORT: b" model</title><style>",
+    FRAILTIES: b",estimate,se,lower,upper\n",
+    PLACEBO: b",rejected,lower,upper,term\n",
+}
 
 
 def run(arguments: Namespace) -> int:
@@ -49,15 +54,20 @@ def run(arguments: Namespace) -> int:
         one_of(arguments.tests, "test method", METHODS)
     if arguments.by is not None:
         report_column(model, arguments.by)
-    names = *TABLES, *[FRAILTIES] * bool(model.frailty), *[REPORT] * arguments.report, SAVED
-    paths = [arguments.out / name for name in names]
+    if arguments.placebo is not None:
+        _check_placebo(model, arguments)
+    optional = {FRAILTIES: model.frailty, PLACEBO: arguments.placebo, REPORT: arguments.report}
+    paths = [arguments.out / name for name in (*TABLES, *filter(optional.get, optional), SAVED)]
     with reserving(paths, request.inputs()):
         fitted = _fit(model, request.source, penalty, arguments)
+        placebos = _placebos(fitted, request.source, arguments) if arguments.placebo else None
+        if placebos is None:
+            paths = [path for path in paths if path.name != PLACEBO]
         with thread_pool(1):  # BLAS's own threads would ignore --threads, and stall on a busy machine
             masked = mask_fit(fitted, min_cell)
             console.warn(all_warnings(fitted, masked, arguments.tests))
             text = summary(fitted, min_cell, arguments.tests, brief=arguments.brief)
-            _write(fitted, masked, paths, request.source, arguments)
+            _write(fitted, masked, placebos, paths, request.source, arguments)
     console.show(text)
     console.tell(f"wrote the results to {arguments.out}")
     if arguments.report:
@@ -79,8 +89,47 @@ def _fit(model: Model, source: Source, penalty: Smoothing, arguments: Namespace)
         return model.fit(source, penalty, arguments.threads, arguments.progress, client, **options)._fitted
 
 
+def _check_placebo(model: Model, arguments: Namespace) -> None:
+    checked_replicates(arguments.placebo)
+    if not model.varying:
+        raise ModelError("--placebo shuffles the varying exposures, and the model has none.")
+    if arguments.scheduler is not None:
+        raise ModelError(
+            "--placebo does not work with --scheduler: it needs the rows in this process's memory."
+        )
+
+
+def _placebos(fitted: FitRecord, source: Source, arguments: Namespace) -> pl.DataFrame | None:
+    """For each varying exposure. If they cannot be had, the fit is not to be lost over it."""
+    if not fitted.in_memory:
+        console.warn(["There is no placebo: it needs the rows in memory, and they were streamed."])
+        return None
+    settings = arguments.placebo, 0, arguments.threads, arguments.progress
+    columns = dict.fromkeys(term.column for term in fitted.design.penalizable_terms if term.key)
+    try:
+        with console.collecting_warnings():  # they repeat the fit's own
+            found = [
+                placebo(fitted, source, each, *settings).with_columns(term=pl.lit(each)) for each in columns
+            ]
+    except (DataError, ModelError) as error:
+        console.warn([f"There is no placebo. {_reason(error, arguments)}"])
+        return None
+    return pl.concat(found) if found else None
+
+
+def _reason(error: Exception, arguments: Namespace) -> str:
+    if isinstance(error, DataError):
+        return mask_notes([error.note], None, arguments.min_cell)[0]
+    return "There is too little memory." if isinstance(error, MemoryError) else str(error)
+
+
 def _write(
-    fitted: FitRecord, masked: MaskedFit, paths: list[Path], source: Source, arguments: Namespace
+    fitted: FitRecord,
+    masked: MaskedFit,
+    placebos: pl.DataFrame | None,
+    paths: list[Path],
+    source: Source,
+    arguments: Namespace,
 ) -> None:
     results = (
         tables.coefficients(fitted, 0.95),
@@ -94,6 +143,8 @@ def _write(
     by_name = dict(zip(TABLES, results, strict=True))
     if fitted.model.frailty:
         by_name[FRAILTIES] = frailties(fitted, 0.95, arguments.min_cell)
+    if placebos is not None:
+        by_name[PLACEBO] = placebos
     obsolete = [path for name in SIGNS if (path := arguments.out / name) not in paths and _is_earlier(path)]
     with naming_failures(arguments.out), replacing_together(paths, obsolete) as files:
         drafts = {path.name: draft for path, draft in zip(paths, files, strict=True)}
@@ -103,24 +154,24 @@ def _write(
         save(fitted, drafts[SAVED], arguments.baselines)
         if arguments.report:
             return_free_memory()
-            _report(fitted, drafts[REPORT], source, arguments)
+            _report(fitted, drafts[REPORT], source, placebos, arguments)
 
 
-def _report(fitted: FitRecord, path: Path, source: Source, arguments: Namespace) -> None:
+def _report(
+    fitted: FitRecord, path: Path, source: Source, placebos: pl.DataFrame | None, arguments: Namespace
+) -> None:
     """It reads the rows again. If that cannot be done, the fit is not to be lost over it."""
     if fitted.in_memory:
         try:
-            return write_report(fitted, path, arguments.min_cell, source, arguments.by, arguments.threads)
-        except (DataError, MemoryError) as error:
-            reason = (
-                mask_notes([error.note], None, arguments.min_cell)[0]
-                if isinstance(error, DataError)
-                else "There is too little memory."
+            return write_report(
+                fitted, path, arguments.min_cell, source, arguments.by, arguments.threads, placebos
             )
+        except (DataError, MemoryError) as error:
+            reason = _reason(error, arguments)
     else:
         reason = "The rows were not held in memory."
     console.warn([f"The report has no cohort table, incidence or risks. {reason}"])
-    return write_report(fitted, path, arguments.min_cell)
+    return write_report(fitted, path, arguments.min_cell, placebo=placebos)
 
 
 def _surfaces(fitted: FitRecord, band: str) -> pl.DataFrame:

@@ -64,6 +64,7 @@ def _fit(parser: ArgumentParser) -> None:
     add("--tests", metavar="METHOD", help="wald, model, sandwich, gray or directional (default: by penalty)")
     bands = ("pointwise", "simultaneous")
     add("--band", choices=bands, default=bands[0], help="the limits in surfaces.csv (default: pointwise)")
+    add("--placebo", type=int, metavar="N", help="refit with N shuffled copies of each varying exposure")
     add("--no-report", dest="report", action="store_false", help="do not write report.html")
     add("--by", metavar="COLUMN", help=_REPORT_GROUPS)
     add("--brief", action="store_true", help="print only the counts and the findings")

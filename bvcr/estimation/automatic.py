@@ -55,7 +55,7 @@ def choose_automatically(estimator: Estimator, events: int) -> Estimate:
     estimator.notes += search.too_small()
     estimator.progress.finish_fit()
     estimate = search.smoother.estimate(search.best, search.rivals)
-    return replace(estimate, candidates=tuple(search.candidates()))
+    return replace(estimate, candidates=tuple(search.candidates()), spared=search.spared)
 
 
 class SplineSearch:
@@ -75,6 +75,7 @@ class SplineSearch:
         self.rivals = np.zeros((self.best.design.size,) * 2)  # the variance that designs which lost to it add
         self.trials: dict[frozenset[tuple[TermSpline, Knots]], list[Candidate]] = {}
         self.criterion = self._record(self.choices, self.best.posterior)
+        self.spared: tuple[str, ...] = ()  # as in `Estimate`, at the last check
         self._screened: dict[frozenset[tuple[TermSpline, Knots]], bool] = {}
 
     def run(self) -> None:
@@ -97,6 +98,7 @@ class SplineSearch:
         point = FitPoint(self.best.design, self.best.params, effects, self.smoother.dispersion)
         lacking = [each for each in self.layout.open_modifiers if each not in self.backgrounds]
         needed = [each for each in lacking if BackgroundCheck(estimator, point, each).matters]
+        self.spared = tuple(each for each in lacking if each not in needed)
         return _within_limits(estimator, needed, self.backgrounds)
 
     def too_small(self) -> Iterator[Note]:

@@ -1,7 +1,6 @@
 """Whether a modifier needs a background, judged at a fit that has none. docs/method.md gives the reasons."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import pairwise
 
@@ -149,9 +148,9 @@ class BackgroundCheck:
         return ProfiledScore(information, score, information, 10 * RIDGE * np.trace(whole))
 
 
-def background_warnings(estimator: Estimator, estimate: Estimate) -> Iterator[Note]:
-    """For a penalty other than "auto", which adds no background that the model does not ask for."""
-    design, effects = estimate.design, estimate.group_effects
+def check_backgrounds(estimator: Estimator, estimate: Estimate) -> Estimate:
+    """For a penalty other than "auto", which adds no background that the model does not ask for, but may warn."""
+    design, effects, spared = estimate.design, estimate.group_effects, []
     for modifier in estimator.backend.layout.open_modifiers:
         own = np.repeat(
             [term.modifier == modifier for term in design.terms], [term.size for term in design.terms]
@@ -163,7 +162,10 @@ def background_warnings(estimator: Estimator, estimate: Estimate) -> Iterator[No
         dispersion = variance / information if min(variance, information) > 0 else 1.0
         point = FitPoint(design, estimate.params, effects.estimate if effects else None, dispersion)
         if (check := BackgroundCheck(estimator, point, modifier)).worries:
-            yield check.warning()
+            estimator.notes.append(check.warning())
+        elif not check.matters:
+            spared.append(modifier)
+    return replace(estimate, spared=tuple(spared))
 
 
 def _across(term: Term, profile: ProfiledScore) -> float:

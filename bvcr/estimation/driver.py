@@ -18,7 +18,7 @@ from bvcr.design.layout import Layout
 from bvcr.design.support import Support, SupportGrid
 from bvcr.errors import ModelError, listing, warn
 from bvcr.estimation.automatic import choose_automatically
-from bvcr.estimation.background import background_warnings
+from bvcr.estimation.background import check_backgrounds
 from bvcr.estimation.crossval import cross_validate, make_grid
 from bvcr.estimation.diagnostics import diagnose
 from bvcr.estimation.estimate import Estimate
@@ -32,7 +32,7 @@ from bvcr.likelihood.at_risk import count_at_risk, measure_reach
 from bvcr.model import CrossValidation, Model, Smoothing, Source
 from bvcr.model.model import frailty_term
 from bvcr.model.smoothing import as_smoothing, fold_column
-from bvcr.model.types import Data
+from bvcr.model.types import Data, Label
 from bvcr.notes import Note
 from bvcr.reading import roles
 from bvcr.runtime.compiled import announcing_compilation
@@ -53,7 +53,7 @@ def fit_model(
     penalty = as_smoothing(penalty)
     check_penalty(model, penalty)
     columns = Columns.to_fit(model, fold_column(penalty))
-    folds = isinstance(penalty, CrossValidation) and penalty.method != "gcv"
+    folds = _has_folds(penalty)
     with ExitStack() as stack:
         run = stack.enter_context(thread_pool(threads))
         bar = stack.enter_context(closing(Progress(progress)))
@@ -61,11 +61,19 @@ def fit_model(
             stack.enter_context(announcing_compilation())
         backend = stack.enter_context(open_backend(data, columns, run, client, memory, scratch, folds))
         summary = _summarize(backend, data)
-        if model.id:
-            backend.join_subjects(seeded_folds=folds and not columns.folds)
+        join_subjects(backend, penalty)
         fitted = fit_causes(backend, penalty, summary, bar)
     warn(fitted.notes)
     return fitted
+
+
+def _has_folds(penalty: Smoothing) -> bool:
+    return isinstance(penalty, CrossValidation) and penalty.method != "gcv"
+
+
+def join_subjects(backend: Backend, penalty: Smoothing) -> None:
+    if backend.layout.model.id:
+        backend.join_subjects(seeded_folds=_has_folds(penalty) and not fold_column(penalty))
 
 
 def check_penalty(model: Model, penalty: Smoothing) -> None:
@@ -84,19 +92,15 @@ def fit_causes(backend: Backend, penalty: Smoothing, data: DataSummary, progress
     causes, notes = [], []
     for cause in outcomes.fitted:
         progress.describe(f"cause {cause}")
-        estimator = Estimator(backend, outcomes.causes.index(cause), progress, _weight_unit(layout, penalty))
-        if data.events[estimator.cause]:
-            estimator.frailty = _frailty(backend, estimator.cause)
-            estimate = _estimate(estimator, design, penalty, data.events[estimator.cause])
-            causes.append(_complete(estimator, cause, estimate))
-            estimator.notes += diagnose(causes[-1].estimate)
-            if penalty == "auto":  # under any penalty, the tests warn of it
-                estimator.notes += few_events_warnings(causes[-1].estimate)
-            else:
-                estimator.notes += background_warnings(estimator, causes[-1].estimate)
-        else:
-            causes.append(_complete(estimator, cause, estimator.at_penalty(design, {})))
+        estimator, estimate = estimate_cause(backend, cause, penalty, progress)
+        if not data.events[estimator.cause]:
             estimator.notes.append(Note.of("There are no events, so nothing is estimated."))
+        elif penalty == "auto":  # under any penalty, the tests warn of few events
+            estimator.notes += [*diagnose(estimate), *few_events_warnings(estimate)]
+        else:
+            estimate = check_backgrounds(estimator, estimate)
+            estimator.notes += diagnose(estimate)
+        causes.append(_with_baseline(estimator, cause, estimate))
         notes += [note.about(cause) for note in estimator.notes]
     return FitRecord(
         model=layout.model,
@@ -106,10 +110,23 @@ def fit_causes(backend: Backend, penalty: Smoothing, data: DataSummary, progress
         strata=layout.coding.strata,
         causes=tuple(causes),
         notes=(*layout.notes, *notes),
-        support=_support(backend, design),
+        support=_support(backend, [design, *(each.estimate.design for each in causes)]),
         groups=layout.coding.groups,
         in_memory=isinstance(backend, InMemory),
     )
+
+
+def estimate_cause(
+    backend: Backend, cause: Label, penalty: Smoothing, progress: Progress
+) -> tuple[Estimator, Estimate]:
+    """With all that its tests need."""
+    layout, design = backend.layout, backend.layout.design()
+    code = layout.coding.outcomes.causes.index(cause)
+    estimator = Estimator(backend, code, progress, _weight_unit(layout, penalty))
+    if events := layout.survey.outcomes.get(cause, 0):
+        estimator.frailty = _frailty(backend, code)
+        return estimator, _complete(estimator, _estimate(estimator, design, penalty, events))
+    return estimator, _complete(estimator, estimator.at_penalty(design, {}))
 
 
 def _frailty(backend: Backend, cause: int) -> Integrated | None:
@@ -127,8 +144,10 @@ def _warn_of_lone_groups(backend: Backend) -> None:
         )
 
 
-def _support(backend: Backend, design: Design) -> dict[str, Support]:
-    grids = [SupportGrid.of(backend.layout, term) for term in design.surface_terms]
+def _support(backend: Backend, designs: list[Design]) -> dict[str, Support]:
+    """Of the first design's surfaces, and of any design's backgrounds."""
+    design, backgrounds = designs[0], {term.name: term for each in designs for term in each.backgrounds}
+    grids = [SupportGrid.of(backend.layout, term) for term in (*design.surface_terms, *backgrounds.values())]
     if not grids:
         return {}
     changes = backend.total(
@@ -163,8 +182,8 @@ def _warn_of_unsmoothed(layout: Layout, design: Design, penalty: Smoothing) -> N
         )
 
 
-def _complete(estimator: Estimator, cause: Any, estimate: Estimate) -> CauseRecord:
-    """Add what takes further passes at the estimate: the robust variance, the exposed events and the baseline."""
+def _complete(estimator: Estimator, estimate: Estimate) -> Estimate:
+    """Add what takes further passes at the estimate: the robust variance and the exposed events."""
     backend, problem = estimator.backend, estimator.problem(estimate.design)
     if backend.layout.model.cluster:
         products, clusters = backend.score_products(problem, estimate.params)
@@ -175,8 +194,11 @@ def _complete(estimator: Estimator, cause: Any, estimate: Estimate) -> CauseReco
         estimate = replace(
             estimate, score_products=products, design_effect=1.0 if estimate.smoothness else None
         )
-    estimate = replace(estimate, few_events=terms_with_few_events(estimator, estimate))
-    effects = estimate.group_effects
+    return replace(estimate, few_events=terms_with_few_events(estimator, estimate))
+
+
+def _with_baseline(estimator: Estimator, cause: Label, estimate: Estimate) -> CauseRecord:
+    backend, problem, effects = estimator.backend, estimator.problem(estimate.design), estimate.group_effects
     baseline = whole_baseline(backend, problem, estimate.params, effects.estimate if effects else None)
     eventful = np.count_nonzero(np.diff(baseline.stratum)) + bool(len(baseline.stratum))
     return CauseRecord(cause, estimate, baseline, int(eventful))

@@ -95,6 +95,7 @@ class Estimate:
         None  # then ℓ is the marginal likelihood, and H holds θ but not the effects
     )
     constraints: np.ndarray | None = None  # (P, count): params @ constraints = 0, where a surface gives way
+    spared: tuple[str, ...] = ()  # the modifiers for which a check found that a background would not matter
 
     @classmethod
     def of(

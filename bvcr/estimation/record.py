@@ -11,6 +11,7 @@ from bvcr.cohort.labels import find_label
 from bvcr.cohort.rounding import Rounding
 from bvcr.design.design import Design
 from bvcr.design.support import Support
+from bvcr.design.terms import Term
 from bvcr.errors import ModelError, suggest
 from bvcr.estimation.estimate import Estimate
 from bvcr.likelihood.baseline import Baseline
@@ -70,8 +71,14 @@ class FitRecord:
 
     @property
     def design(self) -> Design:
-        """The first cause's. All have the same terms, levels and bounds, but their knots may differ."""
+        """The first cause's. All have the same stated terms, levels and bounds, but their knots may differ."""
         return self.causes[0].estimate.design
+
+    @property
+    def terms(self) -> list[Term]:
+        """The stated terms, and then the backgrounds that any cause has."""
+        backgrounds = {term.name: term for each in self.causes for term in each.estimate.design.backgrounds}
+        return [*self.design.stated_terms, *backgrounds.values()]
 
     def cause(self, label: object) -> CauseRecord:
         found = find_label(label, self.outcomes.fitted)

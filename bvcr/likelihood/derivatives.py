@@ -8,7 +8,7 @@ from typing import Self
 import numpy as np
 
 from bvcr.kernels.padding import LANES, pad_columns
-from bvcr.kernels.pieces import MOMENTS, add_moments
+from bvcr.kernels.pieces import MOMENTS, Moments, add_moments
 from bvcr.kernels.rows import Listed
 from bvcr.kernels.scores import add_events
 from bvcr.likelihood.grams import row_gram, time_gram
@@ -61,7 +61,8 @@ class RowSums(Additive):
     """Σ S_2/S_0, summed the other way round: over rows, each with its cumulative hazard."""
 
     gram: np.ndarray  # the (w, w) block, on and below the diagonal
-    moments: np.ndarray  # as `add_moments` leaves them
+    squares: np.ndarray  # these two as in `Moments`
+    cross: np.ndarray
 
 
 @dataclass(frozen=True)
@@ -108,26 +109,31 @@ def _row_sums(sets: RiskSets, index: int) -> RowSums:
     times, spans = sets.block.times, sets.block.spans
     covariates = sets.sweeps[index].tile.covariates
     hazards = zeros(len(covariates.dense), LANES)
-    moments = zeros(spans.count, spans.exposures, spans.design.slots, times.products.shape[1])
+    moments = Moments(
+        hazards,
+        zeros(spans.count, spans.exposures, spans.exposures, times.products.shape[1]),
+        zeros(spans.exposures, spans.most_strips, spans.constants, MOMENTS),
+    )
     spared = sets.ties.spared_hazard[:, None] if sets.block.efron else None
     for sweep, increment in sets.increments(index, sets.ties.hazard[:, None], spared):
         sweep.integrate_steady(increment.repeat(LANES, axis=1), hazards)
         pieces = sweep.tile.pieces
         if len(pieces.row):
-            integrals, table = zeros(len(pieces.row), moments.shape[3]), empty(*times.products.shape)
+            integrals, table = zeros(len(pieces.row), times.products.shape[1]), empty(*times.products.shape)
             np.multiply(increment, times.products, out=table)
             sweep.integrate_pieces(table, integrals, np.arange(len(integrals), dtype=np.uint32))
             one = pad_columns(binomials(2 * spans.degree)[None], MOMENTS)[0]
-            add_moments(covariates, pieces, integrals, one, Listed.of(spans.width), hazards, moments)
-    return RowSums(row_gram(covariates, hazards, spans.constants), moments)
+            workspace = Listed.of(spans.width), zeros(int(spans.functions.own.max()), MOMENTS)
+            add_moments(covariates, pieces, integrals, one, spans.functions, *workspace, moments)
+    return RowSums(row_gram(covariates, hazards, spans.constants), moments.squares, moments.cross)
 
 
 def assemble(spans: Spans, event_sum: float, observed: np.ndarray, sums: BlockSums) -> Evaluation:
     """`event_sum` is Σ weight · η_i(X_i) and `observed` Σ weight · L_i(X_i), over the events."""
     means, rows = sums.means, sums.rows
     lower = np.tril(rows.gram - means.constant)
-    exposure = spans.expand_moments(rows.moments) - means.exposure
-    information = spans.lift_matrix(lower + np.tril(lower, -1).T, exposure)
+    exposure = spans.expand_moments(rows.squares) - means.exposure
+    information = spans.lift_matrix(lower + np.tril(lower, -1).T, exposure, rows.cross)
     squares = spans.lift_diagonal(means.constant, means.exposure)
     score = observed - spans.lift_vector(means.first)
     return Evaluation(event_sum - means.log_sum, score, information, squares)

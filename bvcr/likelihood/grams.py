@@ -76,14 +76,16 @@ def _by_shared_time(
     tail = grams[:, slots, :width]
     lower = tail[:, :, slots]
     tail[:, :, slots] = np.where(np.tri(len(slots), dtype=bool), lower, lower.swapaxes(1, 2))
-    # Each of a ⊗ φ and s is one of the slots times a factor.
-    slot = np.append(np.arange(spans.exposures).repeat(spans.degree + 1), spans.exposures)
-    factors = np.ones((len(first), len(slot)))
-    factors[:, :-1] = np.tile(times.powers[:, first].T, spans.exposures)
-    lines = tail[:, slot] * factors[:, :, None]
-    lines = np.concatenate([lines[:, :, :split], lines[:, :, slots[slot]] * factors[:, None]], axis=2)
-    in_span = np.arange(spans.count)[:, None] == times.span[first]
-    return grams[:, :split, :split].sum(axis=0), np.tensordot(in_span.astype(float), lines, 1)
+    # Each of a ⊗ φ and s is one of the slots times a factor: one of φ, or the 1 after them.
+    terms = spans.degree + 1
+    factors = np.vstack([times.powers[:, first], np.ones(len(first))])
+    weights = (np.arange(spans.count)[:, None] == times.span[first])[:, None] * factors
+    slot = np.append(np.arange(spans.exposures).repeat(terms), spans.exposures)
+    factor = np.append(np.tile(np.arange(terms), spans.exposures), terms)
+    cross = np.tensordot(weights, tail[:, :, :split], 1)[:, factor, slot]
+    pairs = np.tensordot(weights[:, :, None] * factors, tail[:, :, slots], 1)
+    squares = pairs[:, factor[:, None], factor, slot[:, None], slot]
+    return grams[:, :split, :split].sum(axis=0), np.concatenate([cross, squares], axis=2)
 
 
 def _is_sparse(table: np.ndarray, columns: int) -> bool:

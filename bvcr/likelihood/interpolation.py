@@ -71,7 +71,10 @@ class Segment:
 
 def find_segments(pieces: Pieces, times: Times) -> tuple[np.ndarray, list[Segment]]:
     """The pieces that are always summed directly, and the segments in which interpolation may pay."""
-    segment, bounds = times.segment[pieces.low], times.segment_bounds
+    bounds = times.segment_bounds
+    if np.diff(bounds).max() <= PANEL_COST:
+        return np.arange(len(pieces.row), dtype=np.uint32), []
+    segment = times.segment[pieces.low]
     saved = np.bincount(segment, pieces.high - pieces.low - PANEL_COST, len(bounds) - 1)
     pays = saved - PANEL_COST * np.diff(bounds) > LEAST_SAVING
     if not pays.any():

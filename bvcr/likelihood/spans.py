@@ -3,6 +3,7 @@
 The kernels work in a span's *local* coordinates (w, a ⊗ φ(u)). This module maps to and from parameters.
 """
 
+from itertools import pairwise
 from math import comb
 
 import numpy as np
@@ -12,6 +13,7 @@ from bvcr.design.design import Design
 from bvcr.errors import ModelError
 from bvcr.kernels.covariates import BITS
 from bvcr.kernels.padding import padded
+from bvcr.kernels.pieces import MOMENTS, Functions
 
 
 def powers_of(u: np.ndarray, degree: int) -> np.ndarray:
@@ -50,21 +52,43 @@ class Spans:
             )
         self._varies = np.flatnonzero(design.time_function > 0)
         self._steady = np.flatnonzero(design.time_function == 0)
-        self._lift = self._make_lift()
+        # For each span, each time basis as polynomials.
+        polynomials = [
+            [basis.polynomials(*ends, self.degree) for basis in bases] for ends in pairwise(self.edges)
+        ]
+        self._lift, self.functions = self._make_lift(polynomials), self._make_functions(polynomials)
+        self.most_strips = int(np.diff(self.functions.own).max(initial=0))
         self._position = np.argsort(np.concatenate([self._steady, self._varies]))
 
-    def _make_lift(self) -> np.ndarray:
+    def _make_lift(self, polynomials: list[list[np.ndarray]]) -> np.ndarray:
         """(span, a ⊗ φ, time-varying parameter): the coefficient of each local coordinate in L(t)."""
         design, varies = self.design, self._varies
         lift = np.zeros((self.count, self.exposures, self.degree + 1, len(varies)))
         for span in range(self.count if len(varies) else 0):
-            left, right = self.edges[span : span + 2]
-            functions = np.hstack(
-                [basis.polynomials(left, right, self.degree) for basis in design.time_bases]
-            )
+            functions = np.hstack(polynomials[span])
             exposure = design.slot[varies] - self.constants
             lift[span, exposure, :, np.arange(len(varies))] = functions[:, design.time_function[varies] - 1].T
         return lift.reshape(self.count, self.exposures * (self.degree + 1), len(varies))
+
+    def _make_functions(self, polynomials: list[list[np.ndarray]]) -> Functions:
+        design, terms = self.design, self.degree + 1
+        ends = np.cumsum([0, *(padded(basis.size, MOMENTS) // MOMENTS for basis in design.time_bases)])
+        own = np.zeros((self.exposures, 2), dtype=np.uint32)
+        for term in (each for each in design.terms if each.time_basis):
+            first, basis = (
+                design.first_slot[term.name] - self.constants,
+                design.time_bases.index(term.time_basis),
+            )
+            own[first : first + term.shape[0]] = ends[basis : basis + 2]
+        raised = np.array([np.convolve(each, binomials(self.degree)) for each in np.eye(terms)]).T  # φ, in ψ
+        weights = np.zeros((self.count, len(raised), MOMENTS * ends[-1]))
+        for span, of_span in enumerate(polynomials):
+            for start, values in zip(MOMENTS * ends, of_span, strict=False):
+                weights[span, :, start : start + values.shape[1]] = raised @ values
+        weights = weights.reshape(self.count, len(raised), ends[-1], MOMENTS).swapaxes(1, 2)
+        span, strip = np.nonzero(weights.any(axis=(2, 3)))
+        reached = np.searchsorted(span, np.arange(self.count + 1))
+        return Functions(reached.astype(np.uint32), strip.astype(np.uint32), weights[span, strip].copy(), own)
 
     def locate(self, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Each time's span, and its position u in it."""
@@ -88,13 +112,18 @@ class Spans:
         vector[self._varies] = np.tensordot(local[:, self.constants :], self._lift, 2)
         return vector
 
-    def lift_matrix(self, constant: np.ndarray, exposure: np.ndarray) -> np.ndarray:
-        """A sum of outer products, from its symmetric (w, w) block and its (span, a ⊗ φ, local) rows."""
+    def lift_matrix(self, constant: np.ndarray, exposure: np.ndarray, cross: np.ndarray) -> np.ndarray:
+        """A sum of outer products, from its symmetric (w, w) block, its (span, a ⊗ φ, local) rows and `Moments.cross`."""
         slots, split = self.design.slot[self._steady], len(self._steady)
         lifted = self._lift.transpose(0, 2, 1) @ exposure
         matrix = np.empty((self.design.size, self.design.size))
         matrix[:split, :split] = constant.take(slots, axis=0).take(slots, axis=1)
-        matrix[split:, :split] = lifted.sum(axis=0)[:, slots]
+        along = np.concatenate(
+            [np.arange(term.size) % term.shape[1] for term in self.design.terms] or [np.empty(0, int)]
+        )
+        strip, lane = np.divmod(along[self._varies], MOMENTS)
+        more = cross[self.design.slot[self._varies] - self.constants, strip, :, lane]
+        matrix[split:, :split] = (lifted.sum(axis=0)[:, : self.constants] + more)[:, slots]
         matrix[:split, split:] = matrix[split:, :split].T
         varying = (lifted[:, :, self.constants :] @ self._lift).sum(axis=0)
         matrix[split:, split:] = (varying + varying.T) / 2
@@ -105,14 +134,12 @@ class Spans:
         varying = (exposure[:, :, self.constants :] @ self._lift * self._lift).sum(axis=(0, 1))
         return np.append(constant.diagonal()[self.design.slot[self._steady]], varying)[self._position]
 
-    def expand_moments(self, moments: np.ndarray) -> np.ndarray:
-        """From the kernels' moments of degree 2d to (span, a ⊗ φ, local) rows, using φ_i φ_j = ψ_(i+j)."""
+    def expand_moments(self, squares: np.ndarray) -> np.ndarray:
+        """From `Moments.squares` to (span, a ⊗ φ, local) rows, using φ_i φ_j = ψ_(i+j). They are zero for w."""
         terms = self.degree + 1
-        rows = (self.count, self.exposures * terms)
-        products = moments[..., np.add.outer(np.arange(terms), np.arange(terms))]  # span, k, slot, i, j
-        cross = products[:, :, : self.constants] @ binomials(self.degree)
-        lower = products[:, :, self.constants :]
-        strictly = np.tri(self.exposures, k=-1)[:, :, None, None]
-        square = lower + (lower * strictly).transpose(0, 2, 1, 3, 4)
-        cross = cross.transpose(0, 1, 3, 2).reshape(*rows, self.constants)
-        return np.concatenate([cross, square.transpose(0, 1, 3, 2, 4).reshape(*rows, rows[1])], axis=2)
+        strictly = np.tri(self.exposures, k=-1)[:, :, None]
+        whole = squares + (squares * strictly).swapaxes(1, 2)
+        products = whole[..., np.add.outer(np.arange(terms), np.arange(terms))]  # span, k, l, i, j
+        rows = np.zeros((self.count, self.exposures * terms, self.local_size))
+        rows[:, :, self.constants :] = products.swapaxes(2, 3).reshape(*rows.shape[:2], rows.shape[1])
+        return rows

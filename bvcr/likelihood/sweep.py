@@ -10,7 +10,7 @@ import numpy as np
 
 from bvcr.kernels import panels, pieces, rows
 from bvcr.kernels.covariates import Covariates
-from bvcr.kernels.padding import LANES, padded
+from bvcr.kernels.padding import LANES
 from bvcr.kernels.panels import NODES, Panel
 from bvcr.kernels.pieces import LogRisks
 from bvcr.kernels.rows import Listed
@@ -64,7 +64,7 @@ class Sweep:
         tile, times = self.tile, self.times
         width = width or (times.spans.width if values is None else values.dense.shape[1] + LANES)
         values = values or tile.covariates
-        sums, slots, risks = zeros(times.count, width), zeros(1, width), self._risks_buffer()
+        sums, slots, risks = zeros(times.count, width), zeros(1, width), pieces.risks_buffer(times.count)
         rows.gather_steady(tile.walk, values, self._risk, slots, sums)
         log_risks = tile.pieces, self._log_risks
         pieces.gather_direct(self._direct, *log_risks, times.powers, values, risks, slots, sums)
@@ -94,7 +94,7 @@ class Sweep:
 
     def integrate_pieces(self, table: np.ndarray, out: np.ndarray, target: np.ndarray) -> None:
         """`integrate` for the exposed rows alone, with piece p added to out[target[p]]."""
-        log_risks, risks = (self.tile.pieces, self._log_risks), self._risks_buffer()
+        log_risks, risks = (self.tile.pieces, self._log_risks), pieces.risks_buffer(self.times.count)
         pieces.integrate_direct(self._direct, *log_risks, self.times.powers, table, target, risks, out)
         running = zeros(table.shape[1], NODES)
         flat_risk = self._risk.take(self.tile.pieces.row) if self._is_flat and self._panels else None
@@ -105,9 +105,6 @@ class Sweep:
                 )
             else:
                 rows.integrate_steady(panel.walk, flat_risk, table, target, zeros(1, table.shape[1]), out)
-
-    def _risks_buffer(self) -> np.ndarray:
-        return np.empty(padded(self.times.count))
 
     def _shift_levels(self, largest_shape: float) -> np.ndarray:
         """Shift each stratum's log risks into range. Returns the shift at each time; −∞ where none is at risk."""

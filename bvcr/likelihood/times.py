@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from bvcr.kernels.padding import LANES, pad_columns
-from bvcr.kernels.pieces import MOMENTS
+from bvcr.kernels.padding import pad_columns
+from bvcr.kernels.pieces import MOMENTS, STRIDE
 from bvcr.kernels.walk import cut_legs, lay_out
 from bvcr.likelihood.spans import Spans, powers_of
 from bvcr.runtime.lazy import lazy
@@ -23,7 +23,7 @@ class Times:
         self.origin = np.flatnonzero(new_stratum).astype(np.int32)[np.cumsum(new_stratum) - 1]
         self.segment = (np.cumsum(new_segment) - 1).astype(np.int32)
         self.segment_bounds = np.append(np.flatnonzero(new_segment), self.count).astype(np.int32)
-        self.powers = powers_of(np.append(self.u, np.zeros(LANES)), spans.degree)
+        self.powers = powers_of(np.append(self.u, np.zeros(STRIDE)), spans.degree)
         self.power_rows = pad_columns(self.powers.T)
         self.by_span = [np.flatnonzero(self.span == span) for span in range(spans.count)]
 

@@ -2,6 +2,8 @@
 
 from os import PathLike
 
+import polars as pl
+
 from bvcr.estimation.record import FitRecord
 from bvcr.model.types import Data
 from bvcr.report import sections
@@ -18,11 +20,12 @@ def write_report(
     data: "Data | None" = None,
     by: str | None = None,
     threads: int | None = None,
+    placebo: pl.DataFrame | None = None,
 ) -> None:
     from bvcr.report.page import page  # which imports the kernels of prediction
 
     with replacing(path) as draft:
-        draft.write_text(page(fitted, min_cell, data, by, threads), encoding="utf-8")
+        draft.write_text(page(fitted, min_cell, data, by, threads, placebo), encoding="utf-8")
 
 
 def notebook_html(fitted: FitRecord) -> str:

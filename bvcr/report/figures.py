@@ -92,6 +92,17 @@ def _surface_specs(cause: CauseRecord, tests: pl.DataFrame) -> Iterator[FigureSp
             yield FigureSpec(cause.cause, term.name, kind, view * len(terms) + index)
 
 
+def background_figures(fitted: FitRecord) -> Iterator[Html]:
+    specs = [
+        FigureSpec(each.cause, term.name, "contour" if "time" in extents(term) else "modifier")
+        for each in _eventful(fitted)
+        for term in each.estimate.design.backgrounds
+    ]
+    yield from _grid(
+        [_figure(fitted, spec, scale="hazard_ratio") for spec in specs[:MOST_FIGURES]], len(specs)
+    )
+
+
 def effect_figures(fitted: FitRecord, min_cell: int | None) -> Iterator[Html]:
     """The fixed effects and the frailties."""
     draws = []
@@ -137,7 +148,7 @@ def _grid(figures: list[Html], wanted: int) -> Iterator[Html]:
 def _figure(fitted: FitRecord, spec: FigureSpec, **options: object) -> Html:
     model, caption = fitted.model, CAPTIONS[spec.kind]
     if spec.term is not None:
-        term = fitted.design.term(spec.term)
+        term = fitted.cause(spec.cause).estimate.design.term(spec.term)
         names = {
             "term": f"The effect of {naming.of_term(model, term)}",
             "modifier": naming.of_column(model, term.modifier),

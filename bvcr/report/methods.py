@@ -61,6 +61,18 @@ def _terms(fitted: FitRecord) -> Iterator[str]:
         spline = "a tensor-product B-spline" if len(axes) > 1 else "a B-spline"
         names = _columns(model, (term.column for term in terms))
         yield f"The effect of {names} was allowed to vary with {text.joined(axes)}, as {spline} ({PAPER})."
+    for modifier in dict.fromkeys(term.modifier for term in fitted.terms if term.is_nuisance):
+        having = [
+            each.cause
+            for each in fitted.causes
+            if modifier in (term.modifier for term in each.estimate.design.backgrounds)
+        ]
+        which = (
+            ""
+            if len(having) == len(fitted.causes)
+            else f", for {_some([naming.of_cause(model, each) for each in having])},"
+        )
+        yield f"The hazard of all rows was{which} given a main effect of {naming.of_column(model, modifier)} in the same splines."
     if design.fixed_terms:
         yield f"Effects were constant for {_columns(model, (term.column for term in design.fixed_terms))}."
     if smooth := [term.column for term in design.surface_terms if not term.takes_penalty]:
@@ -95,9 +107,8 @@ def _inference(fitted: FitRecord) -> Iterator[str]:
 
 
 def _axes(model: Model, term: Term) -> list[str]:
-    return ["follow-up time"] * bool(term.time_basis) + [naming.of_column(model, term.modifier)] * bool(
-        term.modifier_basis
-    )
+    own = "its own value" if term.anchor is not None else naming.of_column(model, term.modifier)
+    return ["follow-up time"] * bool(term.time_basis) + [own] * bool(term.modifier_basis)
 
 
 def _columns(model: Model, columns: Iterable[str]) -> str:

@@ -30,10 +30,19 @@ WITHOUT_ROWS = (
     "A fit holds no rows. Given them, by data= or --data, the report also has a table of the cohort, its observed "
     "incidence and its standardized risks."
 )
+BACKGROUND = (
+    "A background is how the hazard of all rows depends on a modifier, beyond the model's own terms. It is fitted "
+    "so that no exposure is credited with it."
+)
 
 
 def page(
-    fitted: FitRecord, min_cell: int | None, data: "Data | None", by: str | None, threads: int | None
+    fitted: FitRecord,
+    min_cell: int | None,
+    data: "Data | None",
+    by: str | None,
+    threads: int | None,
+    placebo: pl.DataFrame | None,
 ) -> str:
     if by is not None and data is None:
         raise ModelError("by divides the fitted rows into groups, so it needs them: give data= or --data.")
@@ -55,6 +64,7 @@ def page(
         effects = section(
             "All effects", *_ratios(fitted, min_cell), *figures.effect_figures(fitted, min_cell)
         )
+        backgrounds = list(figures.background_figures(fitted))
         risks = pending.result() if pending else None
     notes += risks.notes if risks else []
     return document(
@@ -65,8 +75,14 @@ def page(
         section("Main findings", *_found(fitted, tests, risks, open_causes)),
         surfaces,
         effects,
+        section("Background", *backgrounds, *[tag("p", BACKGROUND, kind="note")] * bool(backgrounds)),
         section("Model", facts(model_facts(fitted, masked))),
-        section("Diagnostics", *_diagnostics(fitted, masked, tests), *figures.tuning_figures(fitted, masked)),
+        section(
+            "Diagnostics",
+            *_placebos(fitted, placebo),
+            *_diagnostics(fitted, masked, tests),
+            *figures.tuning_figures(fitted, masked),
+        ),
         section(
             "Methods", tag("p", methods(fitted, bool(observed), risks is not None and not risks.refusal))
         ),
@@ -124,6 +140,25 @@ def _ratios(fitted: FitRecord, min_cell: int | None) -> Iterator[Html]:
                 f"A mean is weighted by information. {CHANGING} marks an effect that the tests find to change."
             )
         yield tag("p", " ".join(legend), kind="note")
+
+
+def _placebos(fitted: FitRecord, placebo: pl.DataFrame | None) -> Iterator[Html]:
+    """`placebo` has the lines of `Fit.placebo` for each exposure, with its `term`."""
+    for (term, cause), own in (
+        () if placebo is None else placebo.drop_nulls().group_by("term", "cause", maintain_order=True)
+    ):
+        shares = [
+            f"{row['hypothesis']} {text.percentage(row['rejected'], row['lower'], row['upper'])}"
+            for row in own.iter_rows(named=True)
+        ]
+        verdict = "That is too often: distrust its tests." if (own["lower"] > SIGNIFICANCE).any() else ""
+        yield tag(
+            "p",
+            tag("strong", "Placebo. "),
+            f"Of {own['replicates'].to_numpy().max():,} shuffled copies of {naming.of_column(fitted.model, term)}, the "
+            f"{SIGNIFICANCE:.0%} tests for {naming.of_cause(fitted.model, cause)} rejected these percentages (95% CI): "
+            f"{'; '.join(shares)}. {verdict}".rstrip(),
+        )
 
 
 def _diagnostics(fitted: FitRecord, masked: MaskedFit, tests: pl.DataFrame) -> Iterator[Html]:

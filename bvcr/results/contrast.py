@@ -31,12 +31,9 @@ def contrast(fitted: FitRecord, a: Setting, b: Setting, time: "Points | None", l
     """Only the terms that use a column in which the settings differ are needed, with all of their columns."""
     model, values = fitted.model, _paired(fitted.model, a, b)
     changed = {column for column, (first, second) in values.items() if first != second}
-    needs = {term.name: _columns_of(model, term) for term in fitted.design.terms}
-    needs = {name: own for name, own in needs.items() if changed & _sources(model, own)}
-    terms, offset = (
-        list(map(fitted.design.term, needs)),
-        [Wanted(model.offset, Role.NUMBER)] if model.offset else [],
-    )
+    terms = [term for term in fitted.terms if changed & _sources(model, _columns_of(model, term))]
+    needs = {term.name: _columns_of(model, term) for term in terms}
+    offset = [Wanted(model.offset, Role.NUMBER)] if model.offset else []
     wanted = [each for own in needs.values() for each in own] + (
         offset if changed & _sources(model, offset) else []
     )
@@ -116,7 +113,7 @@ def _times(fitted: FitRecord, terms: list[Term], time: "Points | None") -> np.nd
 def _differences(design: Design, names: list[str], frame: pl.DataFrame, times: np.ndarray) -> np.ndarray:
     """The first row's L(t) less the second's: (times, P)."""
     rows = np.zeros((len(times), design.size))
-    if names:
+    if names := [name for name in names if name in design.slices]:
         part = replace(design, terms=tuple(term for term in design.terms if term.name in names))
         first, second = encode(part, frame).toarray(part.slots)[:, part.slot]
         own = np.r_[tuple(design.slices[name] for name in names)]

@@ -34,7 +34,9 @@ class Evidence:
     def changes(self) -> list[str]:
         """The axes along which the tests find change. A term that has no level of its own is nothing but change."""
         if self.term.anchor is not None:
-            return ["modifier"] * self.rejects("zero")
+            return ["time"] * self.rejects("time") + ["modifier"] * (
+                self.rejects("zero") or self.rejects("time")
+            )
         return [axis for axis in AXES if self.rejects(axis)] or list(AXES) * self.rejects("joint")
 
     @cached_property

@@ -6,9 +6,12 @@ from typing import Any, NamedTuple
 import polars as pl
 
 from bvcr.cohort.days import number_line
+from bvcr.design.terms import Term
 from bvcr.errors import counted
+from bvcr.estimation.estimate import Estimate
 from bvcr.estimation.record import CauseRecord, FitRecord
 from bvcr.frailty.effects import FrailtyEstimate
+from bvcr.model.model import columns_read, strata_columns, varying_smooths, varying_terms
 from bvcr.results import naming, text
 from bvcr.results.evidence import SIGNIFICANCE, Evidence
 from bvcr.results.surfaces import THIN, against_anchor, quotable, surface, thinness
@@ -44,6 +47,8 @@ def findings(
         yield Finding(counted(len(terms) - most, "more term"), "See their tests.")
     if coefficients.height:
         yield Finding("Fixed effects", " ".join(_fixed(fitted, coefficients)))
+    if background := " ".join(_background(fitted, estimate)):
+        yield Finding("Background", background)
     if estimate.frailty:
         yield Finding("Frailty", _frailty(estimate.frailty, tests))
     if not estimate.design.terms:
@@ -58,6 +63,8 @@ class _Surface:
 
     def sentences(self) -> Iterator[str]:
         evidence = self._evidence
+        if shared := _shared_columns(self._fitted, self._term):
+            yield f"Other terms use {shared} too, so this is only the part of its effect that they leave."
         if not evidence.p:
             yield "The data do not determine it."
         elif evidence.shaped:
@@ -67,7 +74,7 @@ class _Surface:
         elif evidence.changes:
             yield f"The test finds an effect ({self._p('zero')}), but it is too weak for smoothing to keep."
         else:
-            yield f"There is no clear evidence of an effect ({self._p('zero')})."
+            yield f"There is no clear evidence of {'such a part' if shared else 'an effect'} ({self._p('zero')})."
 
     def _constant(self) -> Iterator[str]:
         evidence, mean = self._evidence, self._evidence.mean(LEVEL)
@@ -86,6 +93,9 @@ class _Surface:
     def _changing(self) -> Iterator[str]:
         if self._term.anchor is not None:
             yield f"There is evidence of an effect ({self._p('zero')})."
+            if "time" in self._evidence.p:
+                verdict = "It changes" if self._evidence.rejects("time") else "It shows no clear change"
+                yield f"{verdict} over follow-up ({self._p('time')})."
         else:
             steady = self._steady()
             yield f"There is evidence of {self._changes()}" + (f", but not {steady}." if steady else ".")
@@ -165,11 +175,45 @@ def _fixed(fitted: FitRecord, coefficients: pl.DataFrame) -> Iterator[str]:
     for row in clear.head(CLEAREST).iter_rows(named=True):
         term = fitted.design.term(row["term"])
         per = "" if term.key in fitted.data.indicators else naming.comparison(fitted, term)
+        if shared := _shared_columns(fitted, term):
+            per = f"{per} (one of the terms in {shared})".lstrip()
         ratios.append(f"{naming.of_term(fitted.model, term)} {_interval(row)} {per}".rstrip())
     if ratios:
         yield f"The clearest {text.ratio_name(fitted.model)}{'s' * (len(ratios) > 1)}: {'; '.join(ratios)}."
     if blank := coefficients["estimate"].null_count():
         yield f"The data do not determine {counted(blank, 'term')}."
+
+
+def _shared_columns(fitted: FitRecord, term: Term) -> str:
+    """The columns of a term's value that a term of another name uses too, in words; or nothing."""
+    model = fitted.model
+
+    def read(each: Term, with_modifier: bool) -> set[str]:
+        names = [key.partition(":")[2] for key, _ in each.multiplied]
+        names += [each.modifier] if each.modifier and (with_modifier or not names) else []
+        return {column for name in names for column in columns_read(model, name)}
+
+    others = [each for each in fitted.terms if (type(each), each.column) != (type(term), term.column)]
+    shared = read(term, False) & {column for each in others for column in read(each, True)}
+    return text.joined([naming.of_column(model, each) for each in sorted(shared)]) if shared else ""
+
+
+def _background(fitted: FitRecord, estimate: Estimate) -> Iterator[str]:
+    """A sentence for each modifier that has no surface of its own in the model."""
+    model, design = fitted.model, estimate.design
+    stated = {*strata_columns(model), *(term.column for term in varying_smooths(model))}
+    backgrounds = {term.modifier: term for term in design.backgrounds}
+    for modifier in dict.fromkeys(term.modifier for term in varying_terms(model) if term.modifier):
+        name = naming.of_column(model, modifier)
+        if term := backgrounds.get(modifier):
+            yield (
+                f"The hazard of all rows has a {'surface over follow-up and' if term.time_basis else 'curve over'} "
+                f"{name} ({estimate.term_edf(term):.1f} effective parameters), and the effects are measured against it."
+            )
+        elif modifier in estimate.spared:
+            yield f"There is none for {name}: a check found that it would not matter."
+        elif modifier not in stated:
+            yield f"There is none for {name}, so the model assumes that the hazard needs none."
 
 
 def _frailty(frailty: FrailtyEstimate, tests: pl.DataFrame) -> str:

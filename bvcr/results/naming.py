@@ -44,6 +44,8 @@ def of_level(model: Model, column: str, level: Label) -> str:
 def of_term(model: Model, term: Term) -> str:
     if term.name in model.labels:
         return model.labels[term.name]
+    if term.is_nuisance:
+        return f"{of_column(model, term.column)} (background)"
     parts = [(key.partition(":")[2], level) for key, level in term.multiplied]
     if len(parts) < 2:
         parts = [(term.column, term.level)]

@@ -43,7 +43,7 @@ def with_references(fitted: FitRecord, terms: list[Term]) -> Iterator[RatioLine]
 def ratio_table(fitted: FitRecord, level: float, min_cell: int | None) -> pl.DataFrame:
     model, events = fitted.model, mask_fit(fitted, min_cell).counts.events
     tests, coefficients = tables.tests(fitted, None), tables.coefficients(fitted, level)
-    lines = list(with_references(fitted, list(fitted.design.terms)))
+    lines = list(with_references(fitted, fitted.design.stated_terms))
     names = [("Events", ""), *(_names(fitted, line) for line in lines)]
     columns = {"term": [term for term, _ in names], "level": [each for _, each in names]}
     ratio = f"{'SHR' if is_subdistribution(model) else 'HR'} ({100 * level:g}% CI)"

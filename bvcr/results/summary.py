@@ -122,7 +122,7 @@ def model_facts(fitted: FitRecord, masked: MaskedFit) -> Iterator[tuple[str, str
     }
     if references:
         yield "References", "; ".join(f"{column}: {level}" for column, level in references.items())
-    if model.varying:
+    if design.penalizable_terms:
         yield "Smoothing", _smoothing(fitted.penalty)
 
 

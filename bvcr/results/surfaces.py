@@ -79,6 +79,10 @@ def surface(
 
 def surface_term(fitted: FitRecord, name: str) -> Term:
     term = fitted.design.term(name)
+    if term.is_nuisance and any(name not in each.estimate.design.slices for each in fitted.causes):
+        raise ModelError(
+            f"Not every cause has {name!r}. Draw it with plot(cause=…), or write vary(s({term.column}))."
+        )
     if not term.has_surface:
         raise ModelError(f"{name!r} is a fixed term, so it has no surface: see coefficients().")
     return term

@@ -42,7 +42,7 @@ def check_fit(fitted: FitRecord) -> None:
     require(len(data.events) == len(outcomes.causes), "the events are not counted for each cause")
     counts = data.rows_read, data.rows, data.weightless, data.censored, *data.events, *data.missing.values()
     require(min(counts) >= 0, "a count is negative")
-    names = {tuple(each.estimate.design.slices) for each in fitted.causes}
+    names = {tuple(term.name for term in each.estimate.design.stated_terms) for each in fitted.causes}
     require(len(names) == 1, "the causes do not share their terms")
     _check_frailties(fitted)
     for support in fitted.support.values():
@@ -96,6 +96,7 @@ def check_estimate(estimate: Estimate) -> None:
     size = estimate.design.size
     require(set(estimate.penalties) <= set(estimate.design.slices), "a penalty belongs to no term")
     require_shapes(estimate, params=(size,), score=(size,), aliased=(size, None), infinite=(size, None))
+    require_shapes(estimate, constraints=(size, None))
     require_shapes(estimate, information=(size, size), inverse=(size, size), score_products=(size, size))
 
 

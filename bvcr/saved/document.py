@@ -21,7 +21,7 @@ from bvcr.saved.means import PackedMeans, in_slot_order, pack_means, unpack_mean
 from bvcr.saved.strata import StratumColumn, decode_strata, encode_column, withhold
 
 FORMAT = "bvcr fit"
-VERSION = 2
+VERSION = 3  # it only adds to version 2, which is read as it stands
 
 
 class Document(Struct, kw_only=True):
@@ -70,7 +70,7 @@ def to_document(fitted: FitRecord, baselines: bool) -> Document:
 
 def from_document(document: Document) -> FitRecord:
     """Raises ValueError if the parts do not agree."""
-    require(document.version == VERSION, "its version does not exist")
+    require(document.version in (2, VERSION), "its version does not exist")
     strata = decode_strata(document.strata) if document.strata else None
     pairs = zip(document.causes, document.means or [None] * len(document.causes), strict=True)
     fitted = FitRecord(

@@ -29,6 +29,7 @@ LAYERS = [
         "estimation",
         "prediction",
         "results",
+        "placebo",
         "observed",
         "saved",
         "plots",

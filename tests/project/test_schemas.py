@@ -26,6 +26,7 @@ CALLS = {
     "coefficients": Fit.coefficients,
     "surface": lambda fit: fit.surface("flag", [3]),
     "tests": Fit.tests,
+    "placebo": lambda fit: quiet_fit(RICH, TABLE, Penalty()).placebo(TABLE, "flag", 1),
     "penalties": Fit.penalties,
     "tuning": Fit.tuning,
     "baseline": Fit.baseline,
@@ -72,6 +73,8 @@ def test_saved_fits_are_as_described(fit, tmp_path):
         assert_as_described(path, "fit.schema.json")
     for path in (ROOT / "tests/released/frozen").glob("*.bvcr"):
         assert_as_described(path, "fit-1.schema.json")
+    for path in (ROOT / "tests/released/frozen_0_2").glob("*.bvcr"):
+        assert_as_described(path, "fit.schema.json")
 
 
 def test_the_saved_records_have_not_changed_unnoticed():
