@@ -15,7 +15,7 @@ from bvcr.errors import listing
 from bvcr.estimation.estimate import Estimate
 from bvcr.estimation.estimator import Estimator
 from bvcr.inference.directional import DIRECTIONAL_DF, ProfiledScore, directional_test
-from bvcr.likelihood.screening import Screen, cell_sums, residual_products
+from bvcr.likelihood.screening import Screen, cell_sums, screened_products
 from bvcr.model.model import columns_read
 from bvcr.notes import Note
 
@@ -23,7 +23,7 @@ CELLS, TIME_CELLS = 24, 12  # about as many; a spline with more spans gets two f
 FINE_DF = 12  # of the test for waves along the modifier that are too short for the spline
 RIDGE = 1e-8  # relative; information below it is rounding error
 # A background is fitted if its p-value is below PLAIN, or below EAGERNESS times the square of the overlap.
-PLAIN, EAGERNESS = 0.001, 5.0
+PLAIN, EAGERNESS = 0.001, 15.0
 # A fit that cannot add one warns at WORRYING, or if an exposure's p-value goes from under FOUND to over LOST.
 WORRYING, FOUND, LOST = 0.01, 0.05, 0.2
 
@@ -73,7 +73,7 @@ class BackgroundCheck:
         screen = Screen(self._exposures[0], tuple(slots), tuple(edges[1:-1]), tuple(time_edges[1:-1]))
         backend, problem = estimator.backend, estimator.problem(design)
         at = problem, point.params, point.effects, backend.risk_sums(problem, point.params, point.effects)
-        products = backend.total(residual_products, *at, screen, backend.across(cell_sums, *at, screen))
+        products = backend.total(screened_products, *at, screen, backend.across(cell_sums, *at, screen))
         products = np.tril(products) + np.tril(products, -1).swapaxes(1, 2)
         lifts = np.array([self._lift(terms, _middles(edges), time) for time in _middles(time_edges)])
         whole = (lifts.swapaxes(1, 2) @ products @ lifts).sum(axis=0) / point.dispersion
@@ -145,7 +145,7 @@ class BackgroundCheck:
         ridge = np.where(adjusting.diagonal() > 0, RIDGE * adjusting.diagonal(), 1.0)
         regression = cho_solve(cho_factor(adjusting + np.diag(ridge)), cross) if len(others) else cross
         information, score = whole - cross.T @ regression, self._score[own] - self._score[others] @ regression
-        return ProfiledScore(information, score, information, 10 * RIDGE * np.trace(whole))
+        return ProfiledScore(information, score, (information,), 10 * RIDGE * np.trace(whole))
 
 
 def check_backgrounds(estimator: Estimator, estimate: Estimate) -> Estimate:

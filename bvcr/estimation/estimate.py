@@ -95,6 +95,8 @@ class Estimate:
         None  # then ℓ is the marginal likelihood, and H holds θ but not the effects
     )
     constraints: np.ndarray | None = None  # (P, count): params @ constraints = 0, where a surface gives way
+    # Beside a background: the outer products of the events' residuals, a second estimate of the score's variance.
+    event_products: np.ndarray | None = None
     spared: tuple[str, ...] = ()  # the modifiers for which a check found that a background would not matter
 
     @classmethod

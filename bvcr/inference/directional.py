@@ -40,7 +40,7 @@ class ProfiledScore:
 
     information: np.ndarray
     score: np.ndarray  # at control points of zero
-    variance: np.ndarray  # of that score
+    variances: tuple[np.ndarray, ...]  # estimates of that score's, of which a test takes the most cautious
     noise: float  # information below this is rounding error
 
 
@@ -62,13 +62,17 @@ def directional_test(profile: ProfiledScore, contrasts: np.ndarray, target_df: f
     moving, free = (right[: len(contrasts)].T / singular) @ left.T, right[len(contrasts) :].T
     free, values = _informed(profile, free)
     efficient, values = _informed(profile, moving - free / values @ (free.T @ profile.information @ moving))
-    score, variance = profile.score @ efficient, efficient.T @ profile.variance @ efficient
+    score, variances = (
+        profile.score @ efficient,
+        [efficient.T @ each @ efficient for each in profile.variances],
+    )
     if target_df == np.inf:
-        root = whitener(variance)
+        root = whitener(variances[0])
         return Significance.of(float(((score @ root) ** 2).sum()), root.shape[1])
     shrunk = values + _shrinkage(values, target_df)
-    weights = np.linalg.eigvalsh(variance / np.sqrt(np.outer(shrunk, shrunk)))
-    return Significance.of(float(score**2 @ (1 / shrunk)), len(values), weights)
+    statistic, units = float(score**2 @ (1 / shrunk)), np.sqrt(np.outer(shrunk, shrunk))
+    found = (Significance.of(statistic, len(values), np.linalg.eigvalsh(each / units)) for each in variances)
+    return max(found, key=lambda each: each.p or 0.0)
 
 
 def _informed(profile: ProfiledScore, directions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

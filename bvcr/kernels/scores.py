@@ -5,7 +5,7 @@ import numpy as np
 from bvcr.kernels.covariates import Covariates
 from bvcr.kernels.lanes import add, load, short_loop
 from bvcr.kernels.padding import LANES
-from bvcr.kernels.rows import add_constants, add_row, fill_slots
+from bvcr.kernels.rows import add_constants, add_row, add_sparse, fill_slots
 from bvcr.runtime.compiled import kernel
 
 
@@ -115,3 +115,15 @@ def fill_cell_residuals(
             out[event, np.uint64(len(chosen) + i)] = -share * by_cell[time, i]
         out[event, len(chosen) + cell[event]] += 1
         out[event, len(chosen) + cells] = 1
+
+
+@kernel
+def fill_residuals(
+    rows: Covariates, events: np.ndarray, times: np.ndarray, sums: np.ndarray, out: np.ndarray
+) -> None:
+    """out[e] = v less its mean over the event's risk set. `out` starts at zero, and its last column ends so."""
+    for event, row in enumerate(events):
+        line = out[event : event + 1]
+        add_constants(rows, row, 1.0, line)
+        add_sparse(rows.exposures, row, 1.0, line)
+        add_row(sums, times[event], -1 / sums[times[event], sums.shape[1] - 1], line, 0)

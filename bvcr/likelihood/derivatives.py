@@ -131,9 +131,8 @@ def _row_sums(sets: RiskSets, index: int) -> RowSums:
 def assemble(spans: Spans, event_sum: float, observed: np.ndarray, sums: BlockSums) -> Evaluation:
     """`event_sum` is Σ weight · η_i(X_i) and `observed` Σ weight · L_i(X_i), over the events."""
     means, rows = sums.means, sums.rows
-    lower = np.tril(rows.gram - means.constant)
     exposure = spans.expand_moments(rows.squares) - means.exposure
-    information = spans.lift_matrix(lower + np.tril(lower, -1).T, exposure, rows.cross)
+    information = spans.lift_matrix(rows.gram - means.constant, exposure, rows.cross)
     squares = spans.lift_diagonal(means.constant, means.exposure)
     score = observed - spans.lift_vector(means.first)
     return Evaluation(event_sum - means.log_sum, score, information, squares)

@@ -9,11 +9,13 @@ import numpy as np
 
 from bvcr.design.design import Design
 from bvcr.kernels.padding import LANES, pad_columns, padded
-from bvcr.kernels.scores import add_design_rows, add_rows
-from bvcr.likelihood.derivatives import BlockSums, assemble, block_sums
+from bvcr.kernels.scores import add_design_rows, add_rows, fill_residuals
+from bvcr.likelihood.derivatives import BlockSums, MeanSums, assemble, block_sums
+from bvcr.likelihood.grams import time_gram
 from bvcr.likelihood.partial import PartialLikelihood
 from bvcr.likelihood.risk_sets import Block, EventTile, RiskSets
 from bvcr.likelihood.tiles import Tile
+from bvcr.likelihood.times import Times
 from bvcr.runtime.buffers import zeros
 from bvcr.runtime.threads import Mapper
 
@@ -75,6 +77,26 @@ def schoenfeld(likelihood: PartialLikelihood, params: np.ndarray) -> Iterator[tu
 
     for block in likelihood.over_risk_sets(params, differences):
         yield from block
+
+
+def event_products(likelihood: PartialLikelihood, params: np.ndarray) -> np.ndarray:
+    """(P, P): Σ weight · r r′ over the events' Schoenfeld residuals r. If the model holds, it is like the information."""
+    spans = likelihood.spans
+
+    def of_block(sets: RiskSets, run: Mapper) -> MeanSums:
+        def of_part(part: EventTile) -> MeanSums:
+            times, lines = part.event_times, zeros(len(part.events), spans.width)
+            fill_residuals(part.at_risk.covariates, part.events, times, sets.sums, lines)
+            at = Times(sets.block.times.time[times], sets.block.times.origin[times], spans)
+            constant, below = time_gram(at, lines, np.sqrt(part.weights))
+            return MeanSums(0.0, below[:, -1, :-1], constant, below[:, :-1, :-1])
+
+        return reduce(
+            add, run(of_part, [part for part in sets.block.parts if len(part.events)]), MeanSums.zero(spans)
+        )
+
+    total = reduce(add, likelihood.over_risk_sets(params, of_block), MeanSums.zero(spans))
+    return spans.lift_matrix(total.constant, total.exposure)
 
 
 def weighted_information(likelihood: PartialLikelihood, params: np.ndarray, factor: np.ndarray) -> np.ndarray:

@@ -57,7 +57,7 @@ def cell_sums(
     return next(found, np.empty(0))
 
 
-def residual_products(
+def screened_products(
     shard: Shard,
     problem: Problem,
     params: np.ndarray,

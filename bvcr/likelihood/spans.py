@@ -112,18 +112,23 @@ class Spans:
         vector[self._varies] = np.tensordot(local[:, self.constants :], self._lift, 2)
         return vector
 
-    def lift_matrix(self, constant: np.ndarray, exposure: np.ndarray, cross: np.ndarray) -> np.ndarray:
-        """A sum of outer products, from its symmetric (w, w) block, its (span, a ⊗ φ, local) rows and `Moments.cross`."""
+    def lift_matrix(
+        self, constant: np.ndarray, exposure: np.ndarray, cross: np.ndarray | None = None
+    ) -> np.ndarray:
+        """A sum of outer products, from the lower half of its (w, w) block and its (span, a ⊗ φ, local) rows.
+
+        `cross`, as in `Moments`, is added to it.
+        """
         slots, split = self.design.slot[self._steady], len(self._steady)
         lifted = self._lift.transpose(0, 2, 1) @ exposure
-        matrix = np.empty((self.design.size, self.design.size))
-        matrix[:split, :split] = constant.take(slots, axis=0).take(slots, axis=1)
-        along = np.concatenate(
-            [np.arange(term.size) % term.shape[1] for term in self.design.terms] or [np.empty(0, int)]
-        )
-        strip, lane = np.divmod(along[self._varies], MOMENTS)
-        more = cross[self.design.slot[self._varies] - self.constants, strip, :, lane]
-        matrix[split:, :split] = (lifted.sum(axis=0)[:, : self.constants] + more)[:, slots]
+        with_constants = lifted.sum(axis=0)[:, : self.constants]
+        if cross is not None and len(self._varies):
+            along = np.concatenate([np.arange(term.size) % term.shape[1] for term in self.design.terms])
+            strip, lane = np.divmod(along[self._varies], MOMENTS)
+            with_constants += cross[self.design.slot[self._varies] - self.constants, strip, :, lane]
+        matrix, constant = np.empty((self.design.size, self.design.size)), np.tril(constant)
+        matrix[:split, :split] = (constant + np.tril(constant, -1).T).take(slots, axis=0).take(slots, axis=1)
+        matrix[split:, :split] = with_constants[:, slots]
         matrix[:split, split:] = matrix[split:, :split].T
         varying = (lifted[:, :, self.constants :] @ self._lift).sum(axis=0)
         matrix[split:, split:] = (varying + varying.T) / 2

@@ -10,7 +10,7 @@ from bvcr.cohort.coding import CENSORED
 from bvcr.likelihood.derivatives import Evaluation
 from bvcr.likelihood.folds import BUCKETS, Folds
 from bvcr.likelihood.fragments import ShiftedSums
-from bvcr.likelihood.residuals import new_score_sums, score_sums
+from bvcr.likelihood.residuals import event_products, new_score_sums, score_sums
 from bvcr.likelihood.shard import Problem, Shard
 
 
@@ -21,6 +21,12 @@ def risk_sums(shard: Shard, problem: Problem, params: np.ndarray, effects: np.nd
 
 def evaluate(shard: Shard, problem: Problem, params: np.ndarray, total: ShiftedSums | None) -> Evaluation:
     return shard.likelihood(problem, total).evaluate(params)
+
+
+def residual_products(
+    shard: Shard, problem: Problem, params: np.ndarray, total: ShiftedSums | None
+) -> np.ndarray:
+    return event_products(shard.likelihood(problem, total), params)
 
 
 def logliks(shard: Shard, problem: Problem, candidates: np.ndarray) -> np.ndarray:

@@ -116,10 +116,11 @@ def _profile(estimate: Estimate, own: np.ndarray) -> ProfiledScore:
     adjusting = adjusting @ whitener(adjusting.T @ information @ adjusting)
     pull, unit = information @ moves[:, own], estimate.weight_unit
     efficient = moves[:, own] - adjusting @ (adjusting.T @ pull)
+    variances = estimate.score_variance, estimate.event_products
     return ProfiledScore(
         information=efficient.T @ information @ efficient / unit,
         score=(information @ estimate.params + estimate.score) @ efficient / unit,
-        variance=efficient.T @ estimate.score_variance @ efficient / unit**2,
+        variances=tuple(efficient.T @ each @ efficient / unit**2 for each in variances if each is not None),
         noise=1e-12 * max(np.trace(moves[:, own].T @ pull), 0) / unit,
     )
 

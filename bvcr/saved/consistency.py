@@ -96,7 +96,7 @@ def check_estimate(estimate: Estimate) -> None:
     size = estimate.design.size
     require(set(estimate.penalties) <= set(estimate.design.slices), "a penalty belongs to no term")
     require_shapes(estimate, params=(size,), score=(size,), aliased=(size, None), infinite=(size, None))
-    require_shapes(estimate, constraints=(size, None))
+    require_shapes(estimate, constraints=(size, None), event_products=(size, size))
     require_shapes(estimate, information=(size, size), inverse=(size, size), score_products=(size, size))
 
 
