@@ -94,6 +94,8 @@ DEVELOPMENT = {
     ),
     "early spike": Scenario(lambda t, x: 0.1 + 1.6 * np.exp(-t / 12) + 0 * x, 20_000, 730, 365, 0.7, 0.3),
     "delayed step": Scenario(lambda t, x: -0.6 * step(t, 60, 8) + 0 * x, 12_000, 180, 365, 0.6, 0.4),
+    "sharp step": Scenario(lambda t, x: 0.7 * step(x, 160, 4) + 0 * t, 20_000, 30, 365, 0.4, 0.3),
+    "late wave": Scenario(lambda t, x: 0.9 * bump(x, 320, 15) * np.exp(-t / 30), 20_000, 30, 365, 0.4, 0.3),
     "weak slope, small": Scenario(
         lambda t, x: 0.7 - 0.6 * t / 365 + 0.2 * x / 100, 800, 365, 100, 0.8, 0.4, daily=False
     ),
