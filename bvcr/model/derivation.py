@@ -13,6 +13,10 @@ from bvcr.model.points import as_point
 FUNCTIONS = ("I", "log", "log2", "log10", "log1p", "exp", "sqrt", "abs")
 FACTORS = ("factor", "C")
 COMPARISONS = ("==", "!=", "<", "<=", ">", ">=", "%in%")
+BY_CATEGORY = (
+    'For a curve in each category, give each a term, as in vary(I(z * (g == "a"))) + vary(I(z * (g == "b"))). '
+    "For one ratio in each, write the interaction z * g."
+)
 
 Input = tuple[str, str]  # a column, and what it must hold: "numbers", "labels" or "dates"
 
@@ -74,6 +78,13 @@ def _inputs(node: Node) -> Iterator[Input]:
                 f"Write %in% as in stage %in% c(3, 4), with numbers or with text; not as {shown}."
             )
         arguments = (column,)
+    elif node.value in COMPARISONS and any(
+        each.is_call("c") and len(each.arguments) != 1 for each in arguments
+    ):
+        raise ModelError(
+            f"{node.value} compares with one value, and {shown} gives it several. Write %in% for any of them, "
+            'as in g %in% c("a", "b"), and !(g %in% c("a", "b")) for none.'
+        )
     if node.kind == "column":
         yield str(node.value), "numbers"
     elif node.kind == "constant":

@@ -1,15 +1,13 @@
-"""A formula as the arguments of `Model`. docs/formulas.md describes the language.
+"""A formula as the arguments of `Model`. docs/formulas.md describes the language."""
 
-formulaic expands the operators between terms. It sees only placeholders for the names and calls between them.
-"""
-
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 from bvcr import limits
 from bvcr.errors import ModelError
-from bvcr.model.derivation import defined, is_factor
-from bvcr.model.expression import Node, Token, parse, shortened, tokens
+from bvcr.model.derivation import BY_CATEGORY, defined, is_factor
+from bvcr.model.expansion import expand
+from bvcr.model.expression import Node, parse, shortened, tokens
 from bvcr.model.spline_arguments import smooth_options, varying_options
 from bvcr.model.terms import Frailty, Interaction, Smooth, Spline, Varying
 
@@ -29,85 +27,12 @@ def formula_arguments(text: object, others: Mapping[str, Any]) -> dict[str, Any]
         raise ModelError(f"A formula has one ~ between the outcome and the terms, as in {_EXAMPLE!r}.")
     builder = _Builder(others)
     builder.add_outcome(parse(text[: found[tildes[0]].start].strip()))
-    for term in sorted(_expand(text, found[tildes[0] + 1 :]), key=len):
+    for term in expand(text, found[tildes[0] + 1 :]):
         builder.add_term(term)
     for name in others:
         if name in OWN_ARGUMENTS or name in builder.arguments:
             raise ModelError(f"The formula sets {name}, so do not give it as well.")
     return {**others, **builder.finished()}
-
-
-def _expand(text: str, found: list[Token]) -> list[tuple[Node, ...]]:
-    """The terms, each as the names and calls that are multiplied in it."""
-    from formulaic.errors import FormulaicError
-    from formulaic.parser import DefaultFormulaParser
-
-    places: dict[Node, int] = {}
-    pieces = [
-        each if isinstance(each, str) else f"x{places.setdefault(each, len(places))}"
-        for each in _atoms(text, found)
-    ]
-    parser, masked, atoms = DefaultFormulaParser(include_intercept=False), " ".join(pieces), list(places)
-    try:
-        if len(atoms) > limits.FORMULA_TERMS or _most_terms(parser.get_ast(masked)) > limits.FORMULA_TERMS:
-            raise ModelError(f"The formula expands to more terms than the limit of {limits.FORMULA_TERMS:,}.")
-        terms = [[each.expr for each in term.factors] for term in parser.get_terms(masked).root]
-    except (FormulaicError, ValueError, TypeError) as error:
-        if isinstance(error, ModelError):
-            raise
-        raise ModelError(
-            f"The terms {shortened(text[found[0].start :])} are not valid: an operator or a term is missing or "
-            "misplaced. Put arithmetic in I(…)."
-        ) from None
-    # A Cox model has no intercept either way.
-    return [
-        term for names in terms if (term := tuple(atoms[int(each[1:])] for each in names if each[0] == "x"))
-    ]
-
-
-def _atoms(text: str, found: list[Token]) -> Iterator[Node | str]:
-    """Each name or whole call, and the signs between them."""
-    at = 0
-    while at < len(found):
-        token, end = found[at], at + 1
-        if token.kind == "name" and end < len(found) and found[end].text == "(":
-            depth, end = 1, end + 1
-            while depth:
-                depth, end = depth + (found[end].text == "(") - (found[end].text == ")"), end + 1
-                if depth and end == len(found):
-                    raise ModelError(f"The brackets do not match in {shortened(text)}.")
-        if token.text == ".":
-            raise ModelError("A formula cannot say . for all other columns. Name them.")
-        if token.kind in ("name", "quoted"):
-            yield parse(text[token.start : found[end - 1].end])
-        elif token.text in ("+", "-", "*", ":", "/", "^", "**", "%in%", "(", ")", "0", "1") or (
-            token.text.isdigit() and at and found[at - 1].text in ("^", "**") and len(token.text) == 1
-        ):
-            yield token.text
-        else:
-            raise ModelError(
-                f"{token.text} cannot stand between a formula's terms. Put an expression in I(…)."
-            )
-        if token.text in ("^", "**") and found[at - 1].text != ")":
-            raise ModelError(f"Between terms, ^ crosses them. For a power, write I({found[at - 1].text}^2).")
-        at = end
-
-
-def _most_terms(tree: Any) -> int:
-    """A bound on the terms of any part of formulaic's tree, without expanding it. Long sums make it deep."""
-    nodes = [tree]
-    bounds: dict[int, int] = {}
-    for node in nodes:
-        nodes += getattr(node, "args", ())
-    for node in reversed(nodes):
-        sizes = [bounds[id(each)] for each in getattr(node, "args", ())]
-        sign = node.operator.symbol if len(sizes) == 2 else "+"
-        if sign in ("^", "**"):
-            size = sizes[0] ** int(getattr(node.args[1], "token", ""))
-        else:
-            size = sum(sizes) if sign in ("+", "-") else sizes[0] * sizes[1] + (sign != ":") * sum(sizes)
-        bounds[id(node)] = min(max(size, 1), limits.FORMULA_TERMS + 1)
-    return max(bounds.values())
 
 
 class _Builder:
@@ -130,7 +55,7 @@ class _Builder:
             raise ModelError(f"{shortened(node.text)} takes only {', '.join(names)}.")
         named |= dict(zip([each for each in names if each not in named], node.arguments, strict=True))
         self.arguments |= {
-            name: self._name(each) if name == "event" else _column(each, "Surv")
+            name: self._name(defined(each.text)) if name == "event" else _column(each, "Surv")
             for name, each in named.items()
         }
 
@@ -170,6 +95,8 @@ class _Builder:
     def _add_vary(self, call: Node) -> None:
         _require(call, 1, 2, keywords=True)
         first, *modifier = call.arguments
+        if modifier and is_factor(modifier[0].text):
+            raise ModelError(f"The modifier in {shortened(call.text)} is categorical. {BY_CATEGORY}")
         defaults = {axis: self._others.get(f"{axis}_spline", Spline()) for axis in ("time", "modifier")}
         splines = varying_options(call, defaults if modifier else {"time": defaults["time"]})
         if not first.is_call("s"):

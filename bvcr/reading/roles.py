@@ -44,8 +44,13 @@ def covariate(model: Model, column: str) -> Wanted:
     """`factor(stage)` is the column stage itself, as categories."""
     if column in model.derived and is_factor(column):
         return Wanted(source_name(model, column), Role.CATEGORY)
-    forced = column in model.categorical or column in model.reference
+    forced = column in model.categorical or (column in model.reference and not _has_factor(model, column))
     return Wanted(column, Role.CATEGORY if forced else Role.COVARIATE)
+
+
+def _has_factor(model: Model, column: str) -> bool:
+    """Then a reference is for `factor(column)`, and the bare column stays as it is."""
+    return any(name != column and source_name(model, name) == column for name in model.derived)
 
 
 def source_columns(model: Model, wanted: Iterable[Wanted]) -> list[Wanted]:

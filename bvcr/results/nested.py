@@ -1,6 +1,8 @@
 """`bvcr.compare`: the likelihood-ratio test between two fits of the same rows."""
 
+from dataclasses import replace
 from math import isclose
+from typing import NamedTuple
 
 import numpy as np
 import polars as pl
@@ -12,7 +14,10 @@ from bvcr.errors import ModelError, warn
 from bvcr.estimation.estimate import Estimate
 from bvcr.estimation.record import FitRecord
 from bvcr.inference.intervals import chi_square_tail
-from bvcr.model.model import frailty_term, is_subdistribution, strata_columns
+from bvcr.model.derivation import defined
+from bvcr.model.expression import Node
+from bvcr.model.model import Model, frailty_term, is_subdistribution, strata_columns
+from bvcr.model.types import Label
 from bvcr.notes import Note
 from bvcr.results import tables
 
@@ -31,7 +36,7 @@ def compare(smaller: FitRecord, larger: FitRecord) -> pl.DataFrame:
         small, large = smaller.cause(cause).estimate, larger.cause(cause).estimate
         _refuse_other_rows(smaller, larger, small, large, smaller.events(cause) == larger.events(cause))
         test: tuple[float | None, int | None, float | None] = None, None, None
-        if reason := _model_obstacle(smaller, larger) or _estimate_obstacle(small, large):
+        if reason := _model_obstacle(smaller, larger) or _estimate_obstacle(smaller, larger, cause):
             notes.append(Note.of(f"There is no likelihood-ratio test, only the AIC: {reason}.").about(cause))
         else:
             statistic, df = max(2 * (large.loglik - small.loglik), 0.0), _rank(large) - _rank(small)
@@ -62,19 +67,39 @@ def _refuse_other_rows(
         larger.data.rows,
         larger.data.last_time,
     )
-    if (first.offset, frailty_term(first)) == (second.offset, frailty_term(second)):
+    if _same_offsets(first, second) and frailty_term(first) == frailty_term(second):
         same = same and isclose(small.null_loglik, large.null_loglik, rel_tol=SAME, abs_tol=SAME)
-    means = {term.multiplied: term.mean for term in large.design.terms}
+    means = {_value(second, term): term.mean for term in large.design.terms}
     for term in small.design.terms:
-        if term.multiplied in means:
-            same = same and isclose(
-                term.mean, means[term.multiplied], abs_tol=SAME * (term.scale + abs(term.centre))
-            )
+        if (mean := means.get(_value(first, term))) is not None:
+            same = same and isclose(term.mean, mean, abs_tol=SAME * (term.scale + abs(term.centre)))
     if not same:
         raise ModelError(
             "The fits are of different rows, so their likelihoods cannot be compared. If a column that only one "
             "uses has missing values, drop those rows before both fits."
         )
+
+
+def _meaning(model: Model, name: str | None) -> Node | None:
+    """Of a column or an expression, whatever its spaces, brackets and I(…)."""
+    if name is None:
+        return None
+    return _bare(defined(name)) if name in model.derived else Node("column", name)
+
+
+def _bare(node: Node) -> Node:
+    if node.is_call("I"):
+        return _bare(node.arguments[0])
+    return replace(node, arguments=tuple(map(_bare, node.arguments)))
+
+
+def _value(model: Model, term: Term) -> frozenset[tuple[Node | None, Label | None]]:
+    """`Term.multiplied`, by meaning."""
+    return frozenset((_meaning(model, key.partition(":")[2]), level) for key, level in term.multiplied)
+
+
+def _same_offsets(first: Model, second: Model) -> bool:
+    return _meaning(first, first.offset) == _meaning(second, second.offset)
 
 
 def _model_obstacle(smaller: FitRecord, larger: FitRecord) -> str | None:
@@ -85,18 +110,21 @@ def _model_obstacle(smaller: FitRecord, larger: FitRecord) -> str | None:
         return "Fine and Gray's weighted likelihood gives it no χ² distribution. anova() has robust tests"
     if frailty_term(first) != frailty_term(second):
         return "the frailties differ. tests() has the test of a frailty's variance"
-    if first.offset != second.offset and (second.offset or first.offset not in second.fixed):
+    plain = [_meaning(second, each) for each in second.fixed if isinstance(each, str)]
+    if not _same_offsets(first, second) and (second.offset or _meaning(first, first.offset) not in plain):
         return "the offsets differ"
     return None
 
 
-def _estimate_obstacle(small: Estimate, large: Estimate) -> str | None:
+def _estimate_obstacle(smaller: FitRecord, larger: FitRecord, cause: Label) -> str | None:
+    small, large = smaller.cause(cause).estimate, larger.cause(cause).estimate
     if small.penalties or large.penalties:
         return "it does not hold its level under a penalty. Use anova() or tests(), or fit with penalty=None"
     if not (small.converged and large.converged):
         return "a fit did not converge"
-    if outside := _not_within(small.design, large.design):
-        swapped = "" if _not_within(large.design, small.design) else ". Give the smaller fit first"
+    first, second = _whole_terms(smaller.model, small.design), _whole_terms(larger.model, large.design)
+    if outside := _not_within(first, second):
+        swapped = "" if _not_within(second, first) else ". Give the smaller fit first"
         return f"the second model does not contain {outside!r} of the first{swapped}"
     return None
 
@@ -105,28 +133,42 @@ def _rank(fit: Estimate) -> int:
     return fit.design.size - fit.aliased.shape[1]
 
 
-def _not_within(small: Design, large: Design) -> str | None:
-    """A whole term of the first design that no term of the second spans."""
-    others = [term for term, *_ in large.whole_terms.values()]
-    for name, (term, *_) in small.whole_terms.items():
-        if not any(_spans(other, term) for other in others):
+class _WholeTerm(NamedTuple):
+    term: Term  # its first
+    columns: dict[Node | None, bool]  # the meaning of each that is multiplied, and whether it has levels
+    modifier: Node | None
+
+
+def _whole_terms(model: Model, design: Design) -> dict[str, _WholeTerm]:
+    return {
+        name: _WholeTerm(
+            term,
+            {column: level is not None for column, level in _value(model, term)},
+            _meaning(model, term.modifier),
+        )
+        for name, (term, *_) in design.whole_terms.items()
+    }
+
+
+def _not_within(small: dict[str, _WholeTerm], large: dict[str, _WholeTerm]) -> str | None:
+    """A term of the first model that no term of the second spans."""
+    for name, term in small.items():
+        if not any(_spans(other, term) for other in large.values()):
             return name
     return None
 
 
-def _spans(other: Term, term: Term) -> bool:
+def _spans(outer: _WholeTerm, inner: _WholeTerm) -> bool:
     """With all its levels, an interaction spans what is left without its factors."""
-    columns, wider = (
-        {key.partition(":")[2]: level is not None for key, level in each.multiplied} for each in (term, other)
-    )
+    (term, columns, modifier), (other, wider, other_modifier) = inner, outer
     is_line = not term.has_surface and len(columns) == 1 and term.level is None
     if is_line and not other.multiplied and other.modifier_basis:
-        return other.modifier in columns and other.modifier_basis.degree > 0
+        return other_modifier in columns and other.modifier_basis.degree > 0
     return (
         all(name in wider and wider[name] >= levelled for name, levelled in columns.items())
         and all(levelled for name, levelled in wider.items() if name not in columns)
         and bool(columns) == bool(wider)
-        and term.modifier in (None, other.modifier)
+        and modifier in (None, other_modifier)
         and _refines(other.time_basis, term.time_basis)
         and _refines(other.modifier_basis, term.modifier_basis)
     )

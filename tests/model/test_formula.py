@@ -128,6 +128,11 @@ def test_a_size_stays_open_unless_it_is_given():
         ("frailty(a, dist = 'gaussian')", "A frailty is gamma"),
         ("log(t)", "'t' is the outcome"),
         ("a$b", "backticks"),
+        ("I(g == c('a', 'b'))", "Write %in%"),
+        ("I(c(1, 2) != k)", "Write %in%"),
+        ("I(day < c('2020-01-01', '2021-01-01'))", "compares with one value"),
+        ("a + 1:b", "One side of : has no terms"),
+        ("vary(z, factor(g))", "vary\\(I\\(z"),
     ],
 )
 def test_faults_are_named(terms, message):
@@ -194,7 +199,7 @@ def test_nothing_is_executed(code, tmp_path, monkeypatch):
         "I(" + " + ".join(["x"] * 5_000) + ")",
         " * ".join(f"x{each}" for each in range(40)),
         "(" + " + ".join(f"x{each}" for each in range(40)) + ")^9",
-        "((a + b + c)^9)^9",
+        "((a + b + c + d + f + g + h + i + j + k + l + m)^9)^9",
         " + ".join(f"x{each}" for each in range(9_000)),
     ],
     ids=range(9),
@@ -208,9 +213,7 @@ def test_a_thousand_terms_are_not_too_many():
     assert len(names(" + ".join(f"flag{each}" for each in range(1_000)))) == 1_000
 
 
-def test_the_parser_is_imported_only_for_a_formula():
-    code = (
-        "import sys, bvcr; bvcr.Model(time='t', event='e', fixed='I(x)', derived='I(x)'); print(*sys.modules)"
-    )
+def test_a_model_imports_nothing_heavy():
+    code = "import sys, bvcr; bvcr.Model.from_formula('Surv(t, e) ~ I(x) * z'); print(*sys.modules)"
     modules = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout
-    assert not {"formulaic", "pandas", "polars", "numpy"} & set(modules.split())
+    assert not {"pandas", "polars", "numpy"} & set(modules.split())
