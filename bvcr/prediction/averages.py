@@ -1,13 +1,14 @@
 """The weighted average of a population's curves, with its derivatives, as sums over pieces of the population."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from bvcr.kernels.influence import TABLE_WIDTH, WeightedSums
 from bvcr.kernels.padding import pad_columns, padded
 from bvcr.prediction.curves import Curves
+from bvcr.prediction.doubts import DoubtedCurves, DoubtTally
 from bvcr.prediction.eventless import Eventless
 from bvcr.prediction.population import Population
 from bvcr.runtime.threads import Mapper
@@ -26,17 +27,19 @@ class Average:
     )  # (causes, times · causes, padded P), whitened; the baselines move with the parameters
     by_group: list[np.ndarray]  # from `Curves.by_group`
     unseen: np.ndarray  # (times, causes): where the value is 0, the rows' own limits that no events allow
+    doubts: DoubtTally
 
     def __add__(self, other: "Average") -> "Average":
         by_group = [own + others for own, others in zip(self.by_group, other.by_group, strict=True)]
-        return Average(
-            self.value + other.value, self.gradient + other.gradient, by_group, self.unseen + other.unseen
-        )
+        sums = self.unseen + other.unseen, self.doubts + other.doubts
+        return Average(self.value + other.value, self.gradient + other.gradient, by_group, *sums)
 
     def less(self, other: "Average") -> "Average":
-        """The difference, whose `unseen` is this one's."""
+        """The difference, whose `unseen` and `doubts` are this one's."""
         by_group = [own - others for own, others in zip(self.by_group, other.by_group, strict=True)]
-        return Average(self.value - other.value, self.gradient - other.gradient, by_group, self.unseen)
+        return replace(
+            self, value=self.value - other.value, gradient=self.gradient - other.gradient, by_group=by_group
+        )
 
 
 @dataclass(frozen=True)
@@ -106,7 +109,7 @@ class Averager:
         self._without_means = entries._replace(table=functions)
 
     def average(
-        self, population: Population, total_weight: float, times: np.ndarray
+        self, population: Population, finder: DoubtedCurves, total_weight: float, times: np.ndarray
     ) -> tuple[Average, StratumSums]:
         """These rows' part, of a population with this weight."""
         curves, weight = self._curves, population.weight / total_weight
@@ -121,20 +124,22 @@ class Averager:
                 np.zeros((causes, results, curves.steps.parameters)),
             ]
 
-        def share(first: int) -> list[np.ndarray]:
-            value, by_line, by_parameter = new_sums()
+        def share(first: int) -> tuple[list[np.ndarray], DoubtTally]:
+            (value, by_line, by_parameter), doubts = new_sums(), finder.doubts.none(times)
             for chunk in chunks[first::MOST_TASKS]:
                 rows, sums = (
                     curves.rows(population, chunk, times, pooled=True),
                     WeightedSums(weight[chunk], by_line, by_parameter),
                 )
-                value += np.tensordot(
-                    weight[chunk], curves.derivatives(rows, self._without_means, sums).measure, 1
-                )
-            return [value, by_line, by_parameter]
+                found = curves.derivatives(rows, self._without_means, sums)
+                value += np.tensordot(weight[chunk], found.measure, 1)
+                doubts += finder.tally(curves, chunk, rows, found.hazard, total_weight)
+            return [value, by_line, by_parameter], doubts
 
         value, by_line, by_parameter = totals = new_sums()
-        for part in self._run(share, range(min(len(chunks), MOST_TASKS))):
+        doubts = finder.doubts.none(times)
+        for part, own in self._run(share, range(min(len(chunks), MOST_TASKS))):
+            doubts += own
             for total, more in zip(totals, part, strict=True):
                 total += more
         by_entry, zero = curves.by_entry(self._entries, by_line)[:, :results], value == 0
@@ -142,7 +147,7 @@ class Averager:
         gradient = by_parameter + self._through_baselines(by_entry)
         unseen, share_of_stratum, gains = self._unseen(population, weight, times, zero)
         return (
-            Average(value, gradient, curves.by_group(population, weight, times, self._run), unseen),
+            Average(value, gradient, curves.by_group(population, weight, times, self._run), unseen, doubts),
             StratumSums(self._entries.variance, by_entry, share_of_stratum, gains),
         )
 

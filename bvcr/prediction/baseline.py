@@ -5,9 +5,11 @@ import mmap
 import numpy as np
 import polars as pl
 
-from bvcr.errors import ModelError
+from bvcr.errors import ModelError, warn
 from bvcr.estimation.record import FitRecord
 from bvcr.likelihood.baseline import Baseline
+from bvcr.model.types import Label
+from bvcr.notes import Count, Note
 from bvcr.prediction.cautions import warn_of_estimates
 from bvcr.prediction.identity import stratum_labels
 from bvcr.prediction.tables import cause_column
@@ -58,10 +60,21 @@ def baseline(fitted: FitRecord) -> pl.DataFrame:
             hazard = np.exp(kept.log_hazard + at_zero[index])
         cause = cause_column(fitted, np.full(len(hazard), position))
         table = pl.DataFrame({"cause": cause, "stratum": kept.stratum, "time": kept.time, "hazard": hazard})
-        tables.append(
-            table.with_columns(
-                stratum=strata.gather(kept.stratum),
-                cumulative_hazard=pl.col("hazard").cum_sum().over("stratum"),
-            )
+        table = table.with_columns(
+            stratum=strata.gather(kept.stratum), cumulative_hazard=pl.col("hazard").cum_sum().over("stratum")
         )
+        tables.append(_within_floats(table, each.cause))
     return pl.concat(tables)
+
+
+def _within_floats(table: pl.DataFrame, cause: Label) -> pl.DataFrame:
+    """With null for the values that have overflowed or underflowed."""
+    values, floats = pl.col("hazard", "cumulative_hazard"), np.finfo(float)
+    table = table.with_columns(pl.when(values.is_between(floats.tiny, floats.max)).then(values).name.keep())
+    if lost := table.select(pl.any_horizontal(values.is_null()).sum()).item():
+        text = (
+            " is too small or too large for a float, and is left blank: covariates or an offset of zero lie far "
+            "outside the data. Centre such a column, as in I(year - 2020), or use predict, which is not affected."
+        )
+        warn([Note.of("The baseline hazard at ", Count(lost, "event time"), text).about(cause)])
+    return table

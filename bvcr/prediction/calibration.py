@@ -14,6 +14,7 @@ from bvcr.inference.intervals import normal_quantile
 from bvcr.model.arguments import whole_number
 from bvcr.model.types import Data, Points
 from bvcr.notes import Note
+from bvcr.prediction.cautions import one_cluster
 from bvcr.prediction.followup import following
 from bvcr.prediction.observed import AalenJohansen
 from bvcr.prediction.steps import require_baselines
@@ -83,8 +84,12 @@ class _Calibrator:
             return np.nan, np.nan, np.nan
         self.notes += sparse_start_warnings(observed, horizon)
         incidence, influence = observed.incidence(cause, horizon)
+        if self._sampled and not np.ptp(self._unit[members]):
+            self.notes.append(one_cluster("All rows of a group are in one cluster"))
+            return incidence, np.nan, np.nan
         if 0 < incidence < 1 - ALIKE:
-            size = incidence * (1 - incidence) / self._variance(members, influence)
+            variance = self._variance(members, influence)
+            size = incidence * (1 - incidence) / variance if variance else np.inf
         else:  # there is no variance to go by, so count those who are seen to the end
             seen = rows.weight[rows.free_at(horizon) | ((rows.cause != CENSORED) & (rows.time <= horizon))]
             size = seen.sum() ** 2 / (seen @ seen) if self._sampled else seen.sum()
@@ -114,7 +119,7 @@ def _binomial_limits(share: float, size: float, level: float) -> tuple[float, fl
     """Jeffreys' interval for an effective number of trials, which keeps its level for a handful of events."""
     from scipy.special import betaincinv
 
-    if not np.isfinite(size):  # one cluster has no variance
+    if not np.isfinite(size):  # the clusters are all alike
         return np.nan, np.nan
     tails = betaincinv(share * size + 0.5, (1 - share) * size + 0.5, [(1 - level) / 2, (1 + level) / 2])
     return min(tails[0], share), max(tails[1], share)

@@ -5,7 +5,7 @@ import numpy as np
 from bvcr.errors import listing, warn
 from bvcr.estimation.estimate import Estimate
 from bvcr.estimation.record import FitRecord
-from bvcr.notes import Note
+from bvcr.notes import Note, Part
 
 
 def warn_of_estimates(fitted: FitRecord, aliased: bool) -> None:
@@ -19,7 +19,7 @@ def warn_of_estimates(fitted: FitRecord, aliased: bool) -> None:
             own.append(
                 Note.of(
                     f"The estimate for {_terms(fit, fit.infinite)} is infinite. It is taken where the solver "
-                    "stopped, and intervals leave out its uncertainty."
+                    "stopped, and results that depend on it are not to be relied on."
                 )
             )
         if aliased and fit.aliased.size and fitted.events(each.cause):
@@ -31,6 +31,22 @@ def warn_of_estimates(fitted: FitRecord, aliased: bool) -> None:
             )
         notes += [note.about(each.cause) for note in own]
     warn(notes)
+
+
+def has_errors(fitted: FitRecord) -> bool:
+    """Whether risks have standard errors. If not, a warning says why."""
+    if any(each.estimate.clusters == 1 for each in fitted.causes):
+        warn([one_cluster(f"All fitted rows are in one cluster ({fitted.model.cluster!r})")])
+        return False
+    return True
+
+
+def one_cluster(*fault: Part) -> Note:
+    return Note.of(
+        *fault,
+        ", which shows no variance, so standard errors and limits are left blank. Cluster by a smaller unit, such as "
+        "the patient, or by none.",
+    )
 
 
 def _terms(fit: Estimate, directions: np.ndarray) -> str:

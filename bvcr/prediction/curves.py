@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from bvcr.estimation.estimate import Estimate
 from bvcr.estimation.record import FitRecord
 from bvcr.kernels.incidence import accumulate
 from bvcr.kernels.influence import Derivatives, WeightedSums, differentiate
@@ -61,9 +62,10 @@ class Curves:
         self._trees = BlockTrees(steps, self._rounding.reach(cuts))
         self._hazards = steps.hazards()
         self._blocks = self._trees.blocks(steps.estimates, self._hazards, run)
-        self._rival = None
-        if rival := steps.rival():
-            self._rival = rival[1], self._trees.blocks(*rival, run)
+        self._rival, self._further = (
+            rival and (rival[1], self._trees.blocks(*rival, run))
+            for rival in map(steps.rival, (_idle_directions, _infinite_directions))
+        )
         for each in steps.baselines:
             release_pages(each)
         warn_of_estimates(fitted, aliased=any(each.means is None for each in steps.baselines))
@@ -138,6 +140,14 @@ class Curves:
         self._finish(rows, measure, hazard)
         return out
 
+    def unbounded(self, rows: Rows) -> np.ndarray | bool:
+        """(curves, times): whether the hazards would be others had the solver gone further towards infinity."""
+        if self._further is None:
+            return False
+        return _differ(
+            *(self._accumulate(*each, rows)[1] for each in (self._further, (self._hazards, self._blocks)))
+        )
+
     def by_group(
         self, population: Population, weight: np.ndarray, times: np.ndarray, run: Mapper
     ) -> list[np.ndarray]:
@@ -161,7 +171,7 @@ class Curves:
             np.minimum(measure, 1.0, out=measure)
         if self._rival is not None:
             rival = self._accumulate(*self._rival, rows)[1]
-            differ = ~np.isclose(rival, hazard, rtol=RIVAL_TOLERANCE, atol=0).all(axis=2)
+            differ = _differ(rival, hazard)
             measure[differ] = hazard[differ] = np.nan
 
     def _predictor(self) -> Predictor:
@@ -210,6 +220,18 @@ class Curves:
             mixtures=np.zeros((causes, channels, padded(times * causes))),
             gradient=empty(causes, times * causes, steps.parameters),
         )
+
+
+def _idle_directions(fit: Estimate) -> np.ndarray:
+    return fit.idle_directions if fit.aliased.size else fit.aliased
+
+
+def _infinite_directions(fit: Estimate) -> np.ndarray:
+    return fit.undetermined(fit.infinite) / fit.design.scale[:, None]
+
+
+def _differ(rival: np.ndarray, hazard: np.ndarray) -> np.ndarray:
+    return ~np.isclose(rival, hazard, rtol=RIVAL_TOLERANCE, atol=0).all(axis=2)
 
 
 def parts(count: int, size: int) -> Iterator[slice]:

@@ -16,10 +16,12 @@ from bvcr.backends.pieces import PiecedTable, Route
 from bvcr.backends.splitting import Splitting
 from bvcr.cohort.coding import CENSORED, Coding, stratum_codes
 from bvcr.cohort.subjects import SUBJECT, SubjectRows
+from bvcr.errors import warn
 from bvcr.estimation.record import FitRecord
 from bvcr.likelihood.fragments import ByStratum, Fragment, ShiftedSums, SplitStratum
 from bvcr.likelihood.residuals import expected_events
 from bvcr.likelihood.shard import Problem, Shard
+from bvcr.notes import Note
 from bvcr.prediction.followup import refusing_wild_hazards
 from bvcr.prediction.lending import without_baselines
 from bvcr.prediction.profiled_rows import STAYS, ProfiledRows
@@ -72,8 +74,15 @@ def count_groups(space: Workspace, fitted: FitRecord, rows: ProfiledRows) -> Gro
         buckets = ceil(survey.rows / space.piece_rows)
         stays = stays.regroup(Route(buckets, partial(_bucket_of_cluster, buckets=buckets)))
         results = stays.results(_repeats, [(shared, stays.share(counts))] * stays.count)
-        variances = [each.variance() for each in reduce(_add_by_cause, (own for _, own in results))]
-        np.divide(variances, expected, out=unit, where=expected > 0)
+        repeats = reduce(_add_by_cause, (own for _, own in results))
+        if any(each.is_unknown for each in repeats):
+            text = (
+                f"Each cluster ({fitted.model.cluster!r}) with several rows makes up most of its group, so how alike "
+                "they are cannot be estimated. Limits and flags take the rows as independent. To allow for repeated "
+                "stays, cluster by the patient."
+            )
+            warn([Note.of(text)])
+        np.divide([each.variance() for each in repeats], expected, out=unit, where=expected > 0)
     return GroupCounts(observed, expected, unit)
 
 

@@ -6,6 +6,7 @@ import polars as pl
 from bvcr.errors import warn
 from bvcr.estimation.record import FitRecord
 from bvcr.prediction.curves import UNDETERMINED
+from bvcr.prediction.doubts import DoubtedCurves, Doubts, DoubtTally
 from bvcr.prediction.frail_curves import curves_of
 from bvcr.prediction.population import Given, Population
 from bvcr.prediction.subdistribution import apart, warn_if_over_one
@@ -25,23 +26,38 @@ def incidences(
 
     The curves are the rows in order, or with `path` the ids in the order of their first appearance.
     """
-    found = [_incidences(each, frame, times, run, given, path) for each in apart(fitted)]
+    doubts = Doubts(fitted, times[-1])
+    found, counts = zip(
+        *(_incidences(each, frame, times, run, given, path, doubts) for each in apart(fitted)), strict=True
+    )
+    doubts.warn_of_average(np.max(counts, axis=0), "They are used as the fit gives them, and may be far off.")
     risks = found[0] if len(found) == 1 else np.concatenate(found, axis=2)
     warn_if_over_one(fitted, risks.sum(axis=2))
     return risks
 
 
 def _incidences(
-    fitted: FitRecord, frame: pl.DataFrame, times: np.ndarray, run: Mapper, given: Given, path: bool
-) -> np.ndarray:
+    fitted: FitRecord,
+    frame: pl.DataFrame,
+    times: np.ndarray,
+    run: Mapper,
+    given: Given,
+    path: bool,
+    doubts: Doubts,
+) -> tuple[np.ndarray, np.ndarray]:
+    """With `DoubtTally.most_curves`."""
     population = Population(fitted, frame, run, given, path)
     curves = curves_of(fitted, population.stratum, times, run, given)
     risks = np.empty((len(population), len(times), curves.causes))
 
-    def fill(chunk: slice) -> None:
-        risks[population.curve[chunk]] = curves.values(curves.rows(population, chunk, times))[0]
+    finder, weight = DoubtedCurves(doubts, population, frame), population.weight.sum()
 
-    list(run(fill, curves.chunks(population, len(times) * curves.causes)))
+    def fill(chunk: slice) -> DoubtTally:
+        rows = curves.rows(population, chunk, times)
+        risks[population.curve[chunk]], hazard = curves.values(rows)
+        return finder.tally(curves, chunk, rows, hazard, weight)
+
+    tally = sum(run(fill, curves.chunks(population, len(times) * curves.causes)), doubts.none(times))
     if np.isnan(risks).any():
         warn([UNDETERMINED])
-    return risks
+    return risks, tally.most_curves

@@ -23,7 +23,7 @@ def lend(
     baselines, shared, own = kept_baselines(fitted), {}, []
     bare = pieces.share(borrowed(fitted, [_lines(each, np.empty(0, dtype=int), True) for each in baselines]))
     means = means or any(
-        each.estimate.aliased.size for each in fitted.causes
+        each.estimate.aliased.size or each.estimate.infinite.size for each in fitted.causes
     )  # they show what is undetermined
     for codes in strata():
         if (key := codes.tobytes()) not in shared:

@@ -23,6 +23,7 @@ class Population:
     curve    (curves,): its place among the table's rows, or among its ids by first appearance
     first    (curves + 1,): it follows the rows first[c] <= r < first[c + 1] in turn
     weight   (curves,): that of its first row
+    source   (rows,): its place in the table
     opens    (rows,): a row's covariates hold after this time, which is −∞ if events at time 0 count too
     closes   (rows,): and up to this one
     begins   (rows,): `opens`, but for `given`
@@ -38,7 +39,7 @@ class Population:
         leading = stratum[paths.rows[paths.first[:-1]]]
         self.curve = np.argsort(leading.astype(np.min_scalar_type(leading.max())), kind="stable")
         order, self.first, self.opens, self.closes = paths.reordered(self.curve)
-        self.begins = self.opens
+        self.source, self.begins = order, self.opens
         if given is not None and given != "entry":
             self.opens = np.maximum(self.opens, given)
         self.stratum = stratum[order]

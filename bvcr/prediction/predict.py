@@ -19,7 +19,9 @@ from bvcr.kernels.strides import Rows
 from bvcr.model.model import is_subdistribution
 from bvcr.model.types import Data, Point, Points
 from bvcr.prediction.bands import TableSizes, arrange, count_strata, curve_bands
+from bvcr.prediction.cautions import has_errors
 from bvcr.prediction.curves import CHUNK_VALUES, UNDETERMINED, Curves, check_measure, parts
+from bvcr.prediction.doubts import UNKNOWN, DoubtedCurves, Doubts
 from bvcr.prediction.eventless import Eventless
 from bvcr.prediction.frail_curves import curves_of
 from bvcr.prediction.lending import Lines, borrowed, lend
@@ -80,7 +82,13 @@ class Question:
                 "time 0 and for values that never change. Fit a cause-specific model."
             )
         asked = asked_times(fitted, times)
-        return cls(asked, level if se else None, _given(fitted, given), path, check_measure(measure))
+        return cls(
+            asked,
+            level if se and has_errors(fitted) else None,
+            _given(fitted, given),
+            path,
+            check_measure(measure),
+        )
 
     @property
     def columns(self) -> tuple[str, ...]:
@@ -119,7 +127,8 @@ def predict_in_pieces(
         back, pieces = space.by_row() if question.path or arranged is not pieces else None, arranged
         del arranged  # on a cluster it would keep the workers' copies
         own = lend(pieces, fitted, partial(_needed_strata, pieces, fitted), question.level is not None)
-        task = partial(_table, question, _Room(sizes.size, space.table_room, space.table_limit))
+        room = _Room(sizes.size, space.table_room, space.table_limit)
+        task = partial(_table, question, room, Doubts(fitted, question.times[-1]))
         pieces = space.step(pieces, task, own, back)
         yield from pieces.tables()
 
@@ -147,7 +156,13 @@ def _strata_of(strata: pl.DataFrame | None, frame: pl.DataFrame, run: Mapper) ->
 
 
 def _table(
-    question: Question, room: _Room, frame: pl.DataFrame, run: Mapper, fitted: FitRecord, lent: Lines
+    question: Question,
+    room: _Room,
+    doubts: Doubts,
+    frame: pl.DataFrame,
+    run: Mapper,
+    fitted: FitRecord,
+    lent: Lines,
 ) -> pl.DataFrame:
     """The result for one piece."""
     fitted, given = borrowed(fitted, lent), question.given
@@ -155,7 +170,7 @@ def _table(
     curves, causes, count = lines.height, len(fitted.causes), len(question.times)
     values: dict[str, pl.Series] = {}
     if frame.height:
-        found, curve = _compute_all(fitted, frame, question, room, run)
+        found, curve = _compute_all(fitted, frame, question, room, doubts, run)
         of_line = np.full(curves, len(curve))
         of_line[place[curve]] = np.arange(len(curve))
         for column in run(lambda name: numbers({name: found.pop(name).take(of_line, axis=0)}), list(found)):
@@ -188,10 +203,10 @@ def _given(fitted: FitRecord, given: Point | None) -> Given:
 
 
 def _compute_all(
-    fitted: FitRecord, frame: pl.DataFrame, question: Question, room: _Room, run: Mapper
+    fitted: FitRecord, frame: pl.DataFrame, question: Question, room: _Room, doubts: Doubts, run: Mapper
 ) -> tuple[dict[str, np.ndarray], np.ndarray]:
     """As `_compute`. For Fine–Gray, the survival is what all causes' risks leave, if all were fitted."""
-    results = [_compute(each, frame, question, room, run) for each in apart(fitted)]
+    results = [_compute(each, frame, question, room, doubts, run) for each in apart(fitted)]
     if not is_subdistribution(fitted.model):
         return results[0]
     found = {name: np.concatenate([own[name] for own, _ in results], axis=1) for name in results[0][0]}
@@ -203,7 +218,7 @@ def _compute_all(
 
 
 def _compute(
-    fitted: FitRecord, frame: pl.DataFrame, question: Question, room: _Room, run: Mapper
+    fitted: FitRecord, frame: pl.DataFrame, question: Question, room: _Room, doubts: Doubts, run: Mapper
 ) -> tuple[dict[str, np.ndarray], np.ndarray]:
     """The columns as (curves + 1, causes, times), ending in a blank curve; and `Population.curve`."""
     population = Population(fitted, frame, run, question.given, question.path)
@@ -211,25 +226,33 @@ def _compute(
     out = {name: np.empty((len(population) + 1, len(fitted.causes), len(question.times))) for name in names}
     for column in out.values():
         column[-1] = np.nan
+    finder, doubted = (
+        DoubtedCurves(doubts, population, frame),
+        np.zeros((doubts.kinds, len(population)), bool),
+    )
     for band in curve_bands(population, room.size, room.room, room.limit):
-        _fill(fitted, population, band, question, run, out)
+        for chunk, found in _fill(fitted, population, finder, band, question, run, out):
+            doubted[:, chunk] |= found
+    doubts.check_rows(frame["row"].to_numpy()[population.source[population.first[:-1]]], doubted)
     return out, population.curve
 
 
 def _fill(
     fitted: FitRecord,
     population: Population,
+    finder: DoubtedCurves,
     band: slice,
     question: Question,
     run: Mapper,
     out: dict[str, np.ndarray],
-) -> None:
+) -> list[tuple[slice, np.ndarray]]:
+    """It returns chunks of the curves, each with its doubts: (kinds, curves)."""
     times, level, strata = question.times, question.level, population.stratum[population.rows_of(band)]
     curves = curves_of(fitted, strata, times, run, question.given, question.measure == "time_lost")
     errors = None if level is None else _Errors(curves, population, curves.entries(run), level)
     width = curves.causes if errors is None else curves.gradient_size
 
-    def fill_part(part: tuple[slice, slice]) -> bool:
+    def fill_part(part: tuple[slice, slice]) -> tuple[bool, np.ndarray]:
         chunk, batch = part
         rows = curves.rows(population, chunk, times[batch])
         values: dict[str, np.ndarray] = {}
@@ -242,17 +265,22 @@ def _fill(
         with np.errstate(over="ignore"):
             survival = np.exp(-hazard.sum(axis=2, keepdims=True))
         values |= {question.measure: measure, "survival": survival, "cumulative_hazard": hazard}
+        is_undetermined, found = bool(np.isnan(measure).any()), finder.find(curves, chunk, rows, hazard)
+        unknown = np.nonzero(found[UNKNOWN].any(axis=0))
         for name, array in values.items():
+            array[unknown] = np.nan
             out[name][chunk, :, batch] = array.swapaxes(1, 2)
-        return bool(np.isnan(measure).any())
+        return is_undetermined, found.any(axis=2)
 
     tasks = [
         (chunk, batch)
         for batch in parts(len(times), CHUNK_VALUES // width)
         for chunk in curves.chunks(population, curves.causes * (batch.stop - batch.start), band)
     ]
-    if sum(run(fill_part, tasks)):
+    results = list(run(fill_part, tasks))
+    if any(is_undetermined for is_undetermined, _ in results):
         warn([UNDETERMINED])
+    return [(chunk, found) for (chunk, _), (_, found) in zip(tasks, results, strict=True)]
 
 
 class _Errors:

@@ -15,7 +15,7 @@ from bvcr.model.arguments import as_tuple, column_name, one_of
 from bvcr.model.model import strata_columns
 from bvcr.model.types import Data, Label
 from bvcr.notes import Note
-from bvcr.prediction.expected import count_groups
+from bvcr.prediction.expected import GroupCounts, count_groups
 from bvcr.prediction.profiled_rows import ProfiledRows
 from bvcr.prediction.tables import cause_column, numbers, spare_names
 from bvcr.prediction.workspace import ANYWHERE, Placement, Workspace
@@ -36,6 +36,7 @@ COLUMNS = (
 )
 FLAGS = ("low", "as expected", "high")
 STEADY_GROUPS = 100  # with fewer, an empirical null is itself so uncertain that it flags too many
+EXACTLY = 1e-6  # observed and expected events that agree so well were fitted to each other
 EVERY_COMBINATION = (
     "Each combination of {} is a group, so no stratum is adjusted for. To profile one of them within the others, "
     "name it in by=."
@@ -79,6 +80,7 @@ def profile(
     with Workspace(placement) as space:
         rows = ProfiledRows.read(space, fitted, data, labels, given)
         counts, groups = count_groups(space, fitted, rows), rows.groups
+    _warn_if_adjusted_away(model, labels, groups, counts)
     shown = dict(zip(spare_names([each.column for each in labels], COLUMNS), groups, strict=True))
     tables, means, nulls = [], [], {}
     for position, (each, observed, expected, unit) in enumerate(zip(fitted.causes, *counts, strict=True)):
@@ -93,6 +95,22 @@ def profile(
         means.append(mean)
     table = pl.concat(tables, how="vertical_relaxed")
     return Profile(table, list(shown), np.concatenate(means), nulls, null, level)
+
+
+def _warn_if_adjusted_away(
+    model: Model, labels: list[Wanted], groups: pl.DataFrame, counts: GroupCounts
+) -> None:
+    """The finest of the groups' columns is a term; or terms of other names give each group its own events back."""
+    terms = {each.column for each in roles.source_columns(model, roles.predictor_columns(model))}
+    finest = max(labels, key=lambda each: (groups[each.key].n_unique(), each.column not in terms)).column
+    exact = np.isclose(counts.observed, counts.expected, rtol=EXACTLY, atol=EXACTLY).all()
+    if groups.height > 1 and (finest in terms or (terms and exact and counts.observed.any())):
+        text = (
+            f"The model's terms adjust for {finest!r} itself, so each group's own effect is in what is expected of it, "
+            "and ratios are drawn to 1. To compare the groups, fit again with that column as strata or as a frailty, "
+            "and in no term."
+        )
+        warn([Note.of(text)])
 
 
 def _empirical(spread: EmpiricalNull | None, cause: Label, mean: np.ndarray) -> EmpiricalNull:

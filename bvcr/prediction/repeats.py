@@ -56,6 +56,11 @@ class Repeats(Additive):
         by_group = np.bincount(group, spread**2, groups), np.bincount(group[first], pairs, groups)
         return cls(*by_group, (together - apart[used]).sum(), pairs[used].sum())
 
+    @property
+    def is_unknown(self) -> bool:
+        """Whether the correlation could double some group's variance, though no pair of rows can show it."""
+        return self.most_covariance <= 0 and bool((self.pairs > self.noise).any())
+
     def variance(self) -> np.ndarray:
         """Of each group's count. The correlation is not taken to be negative."""
         correlation = max(self.covariance / self.most_covariance, 0.0) if self.most_covariance > 0 else 0.0

@@ -16,8 +16,10 @@ from bvcr.inference.intervals import normal_quantile
 from bvcr.kernels.padding import padded
 from bvcr.prediction.averages import Average, Averager, BaselineErrors, StratumSums
 from bvcr.prediction.bands import Band, TableSizes, arrange, count_strata, refuse_large_tables
+from bvcr.prediction.cautions import has_errors
 from bvcr.prediction.checks import Checks, checked
-from bvcr.prediction.curves import parts
+from bvcr.prediction.curves import UNDETERMINED, parts
+from bvcr.prediction.doubts import BLANK_SHARE, DoubtedCurves, Doubts
 from bvcr.prediction.frail_curves import curves_of
 from bvcr.prediction.group_errors import GroupErrors, group_errors
 from bvcr.prediction.lending import Lines, borrowed, lend
@@ -50,6 +52,8 @@ class Comparison:
     ) -> None:
         self._space, self._fitted, self._settings = space, fitted, settings
         self._times, self._level, self._time_lost = times, level, time_lost
+        self._doubts = Doubts(fitted, times[-1])
+        self._doubted = np.zeros(self._doubts.kinds, dtype=int)
         self._strata, self._keys = _open_strata(fitted, settings)
         sizes, causes = TableSizes.of(fitted, errors=True), len(apart(fitted)[0].causes)
         self._gradient = causes * padded(max(each.estimate.design.size for each in fitted.causes) + 1)
@@ -73,7 +77,14 @@ class Comparison:
             lent = lend(pieces, fitted, lambda: [band.strata for band in bands], means=True)
             own = [(shared[band.number], *each) for band, each in zip(bands, lent, strict=True)]
             by_cause.append(self._passes(fitted, pieces, bands, own, weight))
-        return np.concatenate(by_cause, axis=3)
+        treatment = (
+            "The limits allow for whatever their risks may be, and with many such rows the average is blank."
+        )
+        self._doubts.warn_of_average(self._doubted, treatment)
+        estimates = np.concatenate(by_cause, axis=3)
+        if not has_errors(self._fitted):
+            estimates[:, 1:] = np.nan
+        return estimates
 
     def _passes(
         self, fitted: FitRecord, pieces: PiecedTable, bands: list[Band], own: Own, weight: float
@@ -87,8 +98,13 @@ class Comparison:
         for batch in self._batches:
             times = self._times[batch]
             for chosen in self._choices(bands):
-                task = _Pass(averagers, self._settings[chosen], times, weight)
+                task = _Pass(averagers, self._doubts, self._settings[chosen], times, weight)
                 sums = self._add_up(pieces.results(checked(task), own), bands)
+                self._doubted = np.max(
+                    [self._doubted, *(each.doubts.most_curves for each in sums[0])], axis=0
+                )
+                if any(np.isnan(each.value).any() for each in sums[0]):
+                    self._space.report(Checks(notes=[UNDETERMINED]))
                 most = times[:, None] if self._time_lost else 1.0
                 levels, differences = _estimates(*sums, groups, quantile, most, self._time_lost)
                 found[chosen, :, batch] = levels
@@ -176,6 +192,7 @@ class _Sums:
 @dataclass(frozen=True)
 class _Pass:
     averagers: _Averagers
+    doubts: Doubts
     settings: pl.DataFrame
     times: np.ndarray
     weight: float
@@ -187,7 +204,9 @@ class _Pass:
         def by_stratum() -> Iterator[StratumSums]:
             for setting in self.settings.iter_slices(1):
                 table = with_derived(fitted, frame.join(setting, how="cross", maintain_order="left"))
-                average, found = averager.average(Population(fitted, table, run), self.weight, self.times)
+                population = Population(fitted, table, run)
+                finder = DoubtedCurves(self.doubts, population, table)
+                average, found = averager.average(population, finder, self.weight, self.times)
                 averages.append(average)
                 yield found
 
@@ -219,11 +238,17 @@ def _estimates(
     values = values if time_lost else np.minimum(values, 1.0)
     se = np.array(list(map(standard_errors, averages, errors.variance)))
     lower, upper = share_limits(values, se, quantile, most)
-    levels = np.stack([values, se, lower, upper + unseen], axis=1)
+    unknown = np.array([each.doubts.unknown for each in averages])[..., None]
+    down, up = most * unknown.swapaxes(0, 1)
+    levels = np.stack([values, se, (lower - down).clip(min=0), np.minimum(upper + unseen + up, most)], axis=1)
     values = values - values[0]
     se = np.array(
         list(map(standard_errors, (each.less(averages[0]) for each in averages), errors.of_difference))
     )
-    below, above = np.hypot(quantile * se, unseen[0]), np.hypot(quantile * se, unseen)
-    limits = np.maximum(values - below, -most), np.minimum(values + above, most)
-    return levels, np.stack([values, se, *limits], axis=1)
+    below = np.hypot(quantile * se, unseen[0]) + down + up[0]
+    above = np.hypot(quantile * se, unseen) + up + down[0]
+    differences = np.stack(
+        [values, se, np.maximum(values - below, -most), np.minimum(values + above, most)], axis=1
+    )
+    blank = unknown[:, 1:] > BLANK_SHARE
+    return np.where(blank, np.nan, levels), np.where(blank | blank[0], np.nan, differences)

@@ -10,12 +10,12 @@ import polars as pl
 
 from bvcr import limits
 from bvcr.backends.pieces import PiecedTable
-from bvcr.errors import ModelError, suggest, warn
+from bvcr.errors import ModelError, suggest
 from bvcr.estimation.record import FitRecord
 from bvcr.inference.intervals import normal_quantile
 from bvcr.model.arguments import as_tuple, plain
 from bvcr.model.types import Data, Points
-from bvcr.prediction.curves import UNDETERMINED, check_measure
+from bvcr.prediction.curves import check_measure
 from bvcr.prediction.new_rows import read_rows
 from bvcr.prediction.settings import Comparison
 from bvcr.prediction.starts import read_population
@@ -93,8 +93,6 @@ def _standardize(
     warn_if_over_one(
         fitted, estimates[: settings.height, 0].sum(axis=2) / (asked.clip(min=1e-300) if time_lost else 1)
     )
-    if np.isnan(estimates).any():
-        warn([UNDETERMINED])
     shown = {each.column: settings[each.key] for each in wanted if each.column in grid}
     return _table(fitted, {name: shown[name] for name in grid}, asked, estimates, measure)
 

@@ -1,6 +1,6 @@
 """All causes' baselines on one time line, in the form that the incidence kernels walk."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cached_property
 
@@ -87,15 +87,16 @@ class Steps:
         log_baselines = [each.log_hazard[kept] for each, kept in zip(self.baselines, self.kept, strict=True)]
         return self._hazards(self.estimates, log_baselines)
 
-    def rival(self) -> tuple[list[Estimate], Hazards] | None:
-        """Other parameters that fit the data just as well; None if there are none, or none are known."""
+    def rival(self, directions: Callable[[Estimate], np.ndarray]) -> tuple[list[Estimate], Hazards] | None:
+        """Other parameters, along these directions, that fit the data just as well; None if none are known."""
         if any(each.means is None for each in self.baselines) or not any(
-            fit.aliased.size and len(kept) for fit, kept in zip(self.estimates, self.kept, strict=True)
+            len(kept) and directions(fit).size for fit, kept in zip(self.estimates, self.kept, strict=True)
         ):
             return None
         rivals, log_baselines = [], []
         for fit, baseline, kept in zip(self.estimates, self.baselines, self.kept, strict=True):
-            move = fit.idle_directions @ np.random.default_rng(0).uniform(1, 2, fit.aliased.shape[1])
+            moves = directions(fit)
+            move = moves @ np.random.default_rng(0).uniform(1, 2, moves.shape[1])
             change = (_means(baseline, kept) * fit.design.slot_effects(move, baseline.time[kept])).sum(axis=1)
             rivals.append(replace(fit, params=fit.params + move))
             log_baselines.append(baseline.log_hazard[kept] - change)
