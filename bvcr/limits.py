@@ -1,5 +1,6 @@
 """Sizes well above real use, beyond which bvcr refuses before it allocates."""
 
+ROWS = 2**32 - 1  # polars numbers and counts them in 32 bits
 PARAMETERS = 5_000
 LEVELS = 1_000
 CAUSES = 50

@@ -6,10 +6,12 @@ from dataclasses import dataclass
 
 import polars as pl
 
+from bvcr import limits
 from bvcr.backends.budget import table_bytes
 from bvcr.cohort.clean import Columns, faults_of, refuse_rows, tidy
 from bvcr.cohort.survey import Survey, add_surveys, take_survey
 from bvcr.reading import reading
+from bvcr.reading.raw import refuse_many_rows
 from bvcr.runtime.settings import SharedSetting
 from bvcr.runtime.threads import Mapper
 
@@ -34,7 +36,12 @@ _users_morsel_size = SharedSetting(_restoring_morsel_size)
 
 def count_rows(frame: pl.LazyFrame) -> int:
     with reading():
-        return int(frame.select(pl.len()).collect(engine="streaming").item())
+        try:
+            return int(frame.select(pl.len()).collect(engine="streaming").item())
+        except pl.exceptions.InvalidOperationError as error:
+            if "`u128` to `u32`" in str(error):  # the count itself has overflowed
+                refuse_many_rows(limits.ROWS + 1)
+            raise
 
 
 @dataclass(frozen=True)
@@ -49,6 +56,7 @@ class RowRange:
         """The tidy rows, in at least one chunk. Polars' morsel size is changed until this ends or is closed."""
         first = self.first
         for batch in self._batches():
+            refuse_many_rows(first + batch.height)
             # Numbering the rows inside the streaming query would add a stage with queues of its own.
             query = tidy(batch.lazy(), self.columns).with_columns(pl.col("row") + first)
             yield query.collect(engine="in-memory")

@@ -15,6 +15,7 @@ from bvcr.model import Source
 from bvcr.reading import Table, files, scan
 from bvcr.reading.conversion import is_text
 from bvcr.reading.paths import common_format
+from bvcr.reading.raw import refuse_many_rows
 from bvcr.reading.remembered import with_remembered
 from bvcr.reading.roles import Wanted
 from bvcr.reading.stacking import read_files
@@ -47,6 +48,7 @@ def divide_scan(
         return [frame], [Split(0, 0, None, 0)]
     queries = _file_by_file(data, frame.collect_schema(), wanted, remembered) or [frame]
     counts = [count_rows(query) for query in queries]
+    refuse_many_rows(sum(counts))
     share, first = ceil(max(sum(counts), 1) / readers), 0
     splits: list[Split] = []
     for query, count in enumerate(counts):

@@ -15,7 +15,7 @@ import polars as pl
 
 from bvcr.backends.base import Backend, Result, Sender, own_arguments
 from bvcr.backends.budget import Budget, row_bytes, show_size, stratum_sizes, table_bytes
-from bvcr.backends.chunks import RowRange, refuse_all_impossible
+from bvcr.backends.chunks import RowRange, count_rows, refuse_all_impossible
 from bvcr.backends.mapped import MappedValue, release_frames
 from bvcr.backends.partition import Partition, bucket_table, keyed_messages, take_census
 from bvcr.backends.scratch import Bins, Scratch
@@ -40,6 +40,8 @@ SMALLEST_BUCKET = 30e6  # bytes; smaller ones would only multiply the messages
 
 def survey_in_chunks(table: Table, columns: Columns, run: Mapper = map) -> Survey:
     """Survey a table of any length. Only the tallies of distinct values grow with it."""
+    if table.is_query:
+        count_rows(table.frame)  # refuses too many, long before the survey would come to them
     row_range = RowRange(table.frame, columns)
     try:
         return row_range.survey(run)

@@ -2,11 +2,13 @@
 
 import math
 import numbers
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sized
 from datetime import date
 from decimal import Decimal
+from itertools import islice
 from typing import Any
 
+from bvcr import limits
 from bvcr.errors import ModelError, suggest
 
 
@@ -16,17 +18,32 @@ def settle(frozen: object, **values: Any) -> None:
         object.__setattr__(frozen, name, value)
 
 
-def as_tuple(value: Any) -> tuple[Any, ...]:
+def as_tuple(value: Any, argument: str = "An argument") -> tuple[Any, ...]:
     """None as no items, a list or an array of any library as its items, anything else as one item."""
     if value is None:
         return ()
+    if not hasattr(value, "flat") and (
+        not isinstance(value, Iterable) or isinstance(value, str | bytes | Mapping)
+    ):
+        return (value,)
+    _refuse_long(_length(value), argument)
     if is_narrow(value) and hasattr(value, "to_numpy"):
         value = value.to_numpy()  # whose items keep their type
-    if hasattr(value, "flat"):
-        return tuple(value.flat)
-    if isinstance(value, Iterable) and not isinstance(value, str | bytes | Mapping):
-        return tuple(value)
-    return (value,)
+    items = tuple(islice(getattr(value, "flat", value), limits.GRID_POINTS + 1))
+    _refuse_long(len(items), argument)
+    return items
+
+
+def _length(values: Any) -> int:
+    """0 if that is not known before they are read."""
+    if isinstance(values, range):  # len() stops at 2⁶³
+        return (values[-1] - values[0]) // values.step + 1 if values else 0
+    return int(values.size) if hasattr(values, "flat") else len(values) if isinstance(values, Sized) else 0
+
+
+def _refuse_long(length: int, argument: str) -> None:
+    if length > limits.GRID_POINTS:
+        raise ModelError(f"{argument} has {length:,} values or more; the limit is {limits.GRID_POINTS:,}.")
 
 
 def is_narrow(value: object) -> bool:

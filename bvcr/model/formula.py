@@ -100,8 +100,8 @@ class _Builder:
         defaults = {axis: self._others.get(f"{axis}_spline", Spline()) for axis in ("time", "modifier")}
         splines = varying_options(call, defaults if modifier else {"time": defaults["time"]})
         if not first.is_call("s"):
-            column = self._name(first)
-            self.arguments["varying"].append(Varying(column, *map(self._name, modifier), **splines))
+            column, along = self._name(first), self._name(modifier[0]) if modifier else None
+            self.arguments["varying"].append(Varying(column, along, **splines))
         elif modifier:
             raise ModelError(
                 f"A smooth varies with time alone, so give no modifier in {shortened(call.text)}."

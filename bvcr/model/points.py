@@ -1,12 +1,10 @@
 """Positions on an axis, given in any type that a column may have. Durations count days, as in a column."""
 
 import math
-from collections.abc import Sized
 from contextlib import suppress
 from datetime import date, datetime, timedelta
 from typing import Any
 
-from bvcr import limits
 from bvcr.errors import ModelError
 from bvcr.model.arguments import as_tuple, is_number, plain
 
@@ -16,9 +14,7 @@ DAY = timedelta(days=1)
 
 def as_points(values: Any, argument: str) -> tuple[Any, ...]:
     """One point or a collection of them, as they were given."""
-    if isinstance(values, Sized) and getattr(values, "ndim", None) != 0 and len(values) > limits.GRID_POINTS:
-        raise ModelError(f"{argument} has {len(values):,} points; the limit is {limits.GRID_POINTS:,}.")
-    return as_tuple(values)
+    return as_tuple(values, argument)
 
 
 def as_point(value: object, argument: str) -> float | date:

@@ -102,7 +102,7 @@ def _grid(choices: Any, wanted: list[Wanted], rows_each: int) -> dict[str, list[
     if not isinstance(choices, Mapping) or not choices:
         raise ModelError(f"set must map columns to values, such as {{'covid': [0, 1]}}, not be {choices!r}.")
     known = dict.fromkeys(each.column for each in wanted)
-    values = {name: as_tuple(each) for name, each in choices.items()}
+    values = {name: as_tuple(each, f"set[{name!r}]") for name, each in choices.items()}
     for name in values:
         if name not in known:
             raise ModelError(f"set names {name!r}, on which the risks do not depend.{suggest(name, known)}")

@@ -15,13 +15,15 @@ from bvcr.model.arguments import is_narrow
 from bvcr.model.points import as_point, as_points
 from bvcr.model.types import Points
 
+_PLAIN_NUMBERS = (int, float, np.int32, np.int64, np.float32, np.float64)
+
 
 def asked_times(fitted: FitRecord, times: Points, argument: str = "times") -> np.ndarray:
     """The distinct times, sorted. What happens by one is what happens up to `Rounding.reach` of it."""
     given, last = as_points(times, argument), fitted.data.last_time
-    points = as_times(given, argument)
-    warn(fitted.data.unit_warnings(given))
-    if any(map(is_narrow, given)):
+    points, examples = as_times(given, argument), one_of_each_type(given)
+    warn(fitted.data.unit_warnings(examples))
+    if any(map(is_narrow, examples)):
         points = _onto_events(fitted, points)
     if points.max() > last + bound_slack(0.0, last):
         raise ModelError(
@@ -34,7 +36,17 @@ def asked_times(fitted: FitRecord, times: Points, argument: str = "times") -> np
 def as_times(given: Sequence[object], argument: str) -> np.ndarray:
     if not given:
         raise ModelError(f"{argument} must hold at least one time.")
+    examples = one_of_each_type(given)
+    if all(type(each) in _PLAIN_NUMBERS for each in examples):
+        with suppress(OverflowError):  # a million times take seconds one by one
+            points = np.array(given, dtype=str if any(map(is_narrow, examples)) else float).astype(float)
+            if np.isfinite(points).all() and points.min() >= 0:
+                return points
     return np.array([_as_time(each, argument) for each in given])
+
+
+def one_of_each_type(values: Sequence[object]) -> list[object]:
+    return list(dict(zip(map(type, values), values, strict=True)).values())
 
 
 def _as_time(value: object, argument: str) -> float:

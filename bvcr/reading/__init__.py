@@ -39,6 +39,7 @@ class Table:
     notes: tuple[Note, ...] = ()  # to be raised as FitWarnings
     stored: Mapping[str, pl.DataType] = field(default_factory=dict)  # by key: each type before its conversion
     decisions: Decisions = field(default_factory=dict)  # for a fit to remember, beside its options
+    is_query: bool = False  # whether the data are a LazyFrame, whose length no file gives
 
 
 def scan(data: Any, wanted: Sequence[Wanted], remembered: Mapping[str, object] | None = None) -> Table:
@@ -51,7 +52,8 @@ def scan(data: Any, wanted: Sequence[Wanted], remembered: Mapping[str, object] |
     options = with_remembered(source or _NO_OPTIONS, remembered)
     with reading():
         read = partial(_from_files, options) if source else partial(_from_memory, open_table(data), options)
-        return _without_zones(read, list(dict.fromkeys(wanted)))
+        table = _without_zones(read, list(dict.fromkeys(wanted)))
+    return replace(table, is_query=isinstance(data, pl.LazyFrame))
 
 
 def column_names(

@@ -10,6 +10,7 @@ import pyarrow.parquet
 
 from bvcr.reading.arrow_types import from_arrow, needs_conversion, stops_polars
 from bvcr.reading.failures import reading
+from bvcr.reading.pandas_categories import categories_in, minding_categories
 from bvcr.reading.raw import Positions, RawTable, Stored, by_position, enum_of
 
 _STREAM, _FEATHER_1 = b"\xff\xff\xff\xff", b"FEA1"
@@ -22,8 +23,13 @@ def open_columnar(file: Path, kind: str) -> RawTable:
     if kind == "arrow" and start in (_STREAM, _FEATHER_1):
         with reading(file, pa.ArrowException):
             table = _whole_table(file, start)
-        return RawTable(table.column_names, partial(_converted, file, table.column_names, table.select))
+        whole = RawTable(table.column_names, partial(_converted, file, table.column_names, table.select))
+        return minding_categories(whole, table.schema, partial(categories_in, table))
     schema = _arrow_schema(file, kind)
+    return minding_categories(_on_disk(file, kind, schema), schema, partial(_categories, file, kind))
+
+
+def _on_disk(file: Path, kind: str, schema: pa.Schema | None) -> RawTable:
     fields = list(schema or ())
     load = partial(_converted, file, [field.name for field in fields], partial(_read_columns, file, kind))
     if schema and (len(set(schema.names)) < len(fields) or any(map(stops_polars, schema.types))):
@@ -39,12 +45,13 @@ def open_columnar(file: Path, kind: str) -> RawTable:
         ordered = [
             names[at] for at in categorical.values() if fields and getattr(fields[at].type, "ordered", False)
         ]
-        orders = _category_orders(file, kind, ordered) if ordered else {}
+        orders = {name: enum_of(_categories(file, kind, name)) for name in ordered}
         return Stored(
             by_position(frame, positions).with_columns(
                 pl.col(each.key).cast(pl.String).cast(orders.get(names[at], pl.String))
                 for each, at in categorical.items()
-            )
+            ),
+            rows=_stated_rows(file, kind) if schema else 0,
         )
 
     return RawTable(names, select)
@@ -61,6 +68,19 @@ def _arrow_schema(file: Path, kind: str) -> pa.Schema | None:
             )
     except (pa.ArrowException, OSError, UnicodeError, TypeError):  # the last from pandas' extension types
         return None
+
+
+def _stated_rows(file: Path, kind: str) -> int:
+    """From the metadata; 0 if those are damaged, which polars will tell."""
+    try:
+        with pa.OSFile(str(file)) as stream:
+            if kind == "parquet":
+                return int(pyarrow.parquet.read_metadata(stream).num_rows)
+            from pyarrow.dataset import IpcFileFormat
+
+            return int(IpcFileFormat().make_fragment(stream).count_rows())
+    except (pa.ArrowException, OSError):
+        return 0
 
 
 def _misread(frame: pl.LazyFrame, position: int, field: pa.Field, file: Path, kind: str) -> bool:
@@ -113,16 +133,12 @@ def _converted(
     return Stored(pl.LazyFrame(columns))
 
 
-def _category_orders(file: Path, kind: str, names: Sequence[str]) -> dict[str, pl.Enum]:
-    """The categories of ordered dictionary columns, whose order polars drops."""
+def _categories(file: Path, kind: str, name: str) -> list[object]:
+    """Of a dictionary column, in their order, which polars drops."""
     from pyarrow.dataset import dataset, field
 
-    orders = {}
+    labels: dict[object, None] = {}
     with reading(file, pa.ArrowException):
-        batches = dataset(file, format=kind)
-        for name in names:
-            labels: dict[str, None] = {}
-            for batch in batches.to_batches(columns={"labels": field(name)}):
-                labels.update(dict.fromkeys(batch.column(0).dictionary.to_pylist()))
-            orders[name] = enum_of(list(labels))
-    return orders
+        for batch in dataset(file, format=kind).to_batches(columns={"labels": field(name)}):
+            labels.update(dict.fromkeys(batch.column(0).dictionary.to_pylist()))
+    return list(labels)

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from datetime import date, datetime
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -28,8 +29,11 @@ def open_table(data: Any) -> RawTable:
     if hasattr(data, "__arrow_c_stream__") and not hasattr(data, "dtype"):
         import pyarrow as pa
 
+        from bvcr.reading.pandas_categories import categories_in, minding_categories
+
         table = data if isinstance(data, pa.Table) else pa.table(data)
-        return _of_columns(table.column_names, table.column, table.field)
+        columns = _of_columns(table.column_names, table.column, table.field)
+        return minding_categories(columns, table.schema, partial(categories_in, table))
     raise DataError(
         "The data must be a path, a bvcr.Source, a polars, pandas or Arrow table, or a dict of columns; "
         f"not a {type(data).__module__}.{type(data).__name__}."

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 
 import polars as pl
 
+from bvcr import limits
 from bvcr.errors import DataError, listing, suggest
 from bvcr.notes import Note
 from bvcr.reading.failures import option
@@ -30,6 +31,7 @@ class Stored:
     notes: tuple[Note, ...] = ()
     decisions: Decisions = field(default_factory=dict)
     blocks: TextBlocks | None = None  # of a text file that stays on disk: the same columns
+    rows: int = 0  # if the file's metadata give their number
 
 
 @dataclass(frozen=True)
@@ -89,6 +91,14 @@ def levels_of(labels: Sequence[object]) -> pl.Series:
     return pl.Series(
         [None if label is None else label_text(label) for label in labels], dtype=enum_of(labels)
     )
+
+
+def refuse_many_rows(rows: int) -> None:
+    if rows > limits.ROWS:
+        raise DataError(
+            f"The data have {rows:,} rows or more; the limit is {limits.ROWS:,}. Use a sample, or merge equal rows "
+            "and give their number as weights."
+        )
 
 
 def unusable_type(each: Wanted, dtype: object) -> DataError:

@@ -20,6 +20,8 @@ Decision = Literal[
     "time_zone",  # of an axis
     "value_labels",  # each code, and then its label
     "numeric",  # there if the column was used as numbers or codes, and not as labels
+    "labels",  # those of a column that an expression compares with text
+    "hides_events",  # there if the event is an expression that takes several outcomes as censored
 ]
 
 

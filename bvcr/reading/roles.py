@@ -1,7 +1,7 @@
 """What each used column is for, which decides how it is read and typed."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from enum import Enum, auto
 
 from bvcr.model.derivation import inputs, is_factor
@@ -33,6 +33,9 @@ class Wanted:
 
     column: str
     role: Role
+    default_reference: bool = field(
+        default=False, compare=False, repr=False
+    )  # a term whose first level would be that
 
     @property
     def key(self) -> str:
@@ -67,6 +70,7 @@ def source_columns(model: Model, wanted: Iterable[Wanted]) -> list[Wanted]:
 def predictor_columns(model: Model) -> list[Wanted]:
     """All that a row's linear predictor needs."""
     wanted = [covariate(model, column) for column in covariate_columns(model)]
+    wanted = [replace(each, default_reference=each.column not in model.reference) for each in wanted]
     wanted += [Wanted(column, Role.AXIS) for column in axis_columns(model)]
     return wanted + ([Wanted(model.offset, Role.NUMBER)] if model.offset else [])
 

@@ -17,7 +17,7 @@ from bvcr.reading.delimited import open_delimited
 from bvcr.reading.failures import collect, reading
 from bvcr.reading.missing import MissingCodes
 from bvcr.reading.paths import Listing, common_format, list_files, partition_keys
-from bvcr.reading.raw import RawTable, Stored, enum_of, locate, name_key
+from bvcr.reading.raw import RawTable, Stored, enum_of, locate, name_key, refuse_many_rows
 from bvcr.reading.remembered import hint
 from bvcr.reading.roles import LABEL_ROLES, Role, Wanted
 from bvcr.reading.statistical import open_statistical
@@ -79,6 +79,7 @@ def _stack(found: Listing, source: Source, wanted: Sequence[Wanted]) -> Stored:
         _in_some_encoding(partial(_read_file, file, kind, wanted, file == found.files[-1]), source)
         for file in found.files
     ]
+    refuse_many_rows(sum(part.rows for part in parts))
     # Each file loses its codes in its own types: 99.9 is another number once a float32 is widened.
     frames = {file: codes.remove(part.frame, wanted) for file, part in zip(found.files, parts, strict=True)}
     marks = {part.likely_decimal for part in parts}

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 import polars as pl
 
 from bvcr.errors import DataError
+from bvcr.model.derivation import BY_CATEGORY
 from bvcr.model.source import Source
 from bvcr.notes import Note, Private
 from bvcr.reading.distinct import ROWS, DistinctValues, collect_distinct, first_where, fitting, plain_numbers
@@ -20,7 +21,7 @@ from bvcr.reading.notations import (
     tidy,
     zone_offset,
 )
-from bvcr.reading.remembered import Decisions, decided, decision_key
+from bvcr.reading.remembered import Decisions, decided, decision_key, is_new_data
 from bvcr.reading.roles import DATE_ROLES, LABEL_ROLES, Role, Wanted
 from bvcr.reading.spellings import identifier, read_labels
 
@@ -86,6 +87,11 @@ class TextParser:
         table = distinct.read(distinct.readings)
         if each.role is Role.COVARIATE and self._are_categories(each, table, distinct.readings):
             return read_labels(each, distinct, self.source, self.notes)
+        if each.role is Role.AXIS and not is_new_data(self.source) and _are_words(table):
+            raise DataError(
+                f"Column {each.column!r} holds categories, but a modifier or a smooth needs numbers or dates. "
+                + BY_CATEGORY
+            )
         raise DataError(self._stray(each, table, distinct.readings), option="missing")
 
     def _is_zoned(self, each: Wanted, distinct: DistinctValues) -> bool:
@@ -204,6 +210,14 @@ class TextParser:
 
     def _place(self, each: Wanted, text: str) -> str:
         return first_where(self.frame, each.key, pl.col(each.key) == text)
+
+
+def _are_words(table: pl.DataFrame) -> bool:
+    """Whether no value could be a number or a date in an odd form. Labels may have a digit or two, as in 'arm 2'."""
+    worded = table["text"].str.contains(
+        r"^\D*\p{L}\D*\d{0,2}\D*$|^\D*\d{1,2}\D*[-–+]\D*\d{0,3}\D?$|^\s*[<>≤≥]"
+    )
+    return bool(worded.all())
 
 
 def _as_categorical(each: Wanted) -> str:

@@ -2,6 +2,7 @@
 
 import json
 import math
+import re
 import zipfile
 from collections.abc import Mapping
 from typing import IO, Any
@@ -33,12 +34,17 @@ def take_apart(record: object) -> tuple[Any, dict[str, np.ndarray]]:
             arrays[name := f"{path[1:]}.npy"] = found[int.from_bytes(value)]
             return name
         if isinstance(value, dict):
-            return {key: finish(each, f"{path}/{key}") for key, each in value.items()}
+            return {key: finish(each, f"{path}/{_member_name(key)}") for key, each in value.items()}
         if isinstance(value, list | tuple):
             return [finish(each, f"{path}/{index}") for index, each in enumerate(value)]
         return str(value) if isinstance(value, float) and not math.isfinite(value) else value
 
     return finish(msgspec.to_builtins(record, builtin_types=[bytes], enc_hook=stand_in), ""), arrays
+
+
+def _member_name(key: str) -> str:
+    """zipfile cuts a name at a NUL, and on Windows turns a backslash into a slash."""
+    return re.sub(r"[\0\\%]", lambda sign: f"%{ord(sign[0]):02X}", key)
 
 
 def put_together(document: Any, kind: type[msgspec.Struct], archive: zipfile.ZipFile) -> Any:
