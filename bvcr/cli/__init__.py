@@ -18,13 +18,13 @@ def main(argv: Sequence[str] | None = None) -> int:
     """Run one command, and return its exit status. Without `argv`, the process is taken to be the command's own."""
     if argv is None:
         tune_for_one_command()
-    console.tolerate_any_encoding()
+    console.prepare_streams()
     try:
         arguments = make_parser().parse_args(argv)
     except SystemExit as stop:
         return int(stop.code or 0)
     try:
-        with unwinding_on_signals():
+        with unwinding_on_signals(), console.collecting_warnings(at_once=True):
             return import_module(f"bvcr.cli.{arguments.command}").run(arguments)
     except KeyboardInterrupt as stop:
         console.tell("interrupted.")

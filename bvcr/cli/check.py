@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from bvcr.backends.budget import expected_memory
+from bvcr.backends.choose import open_backend
 from bvcr.backends.streamed import survey_in_chunks
 from bvcr.cli import console
 from bvcr.cli.request import Request
@@ -13,13 +14,14 @@ from bvcr.design.design import Design
 from bvcr.design.layout import Layout
 from bvcr.estimation.driver import check_penalty
 from bvcr.estimation.estimator import spell_out
-from bvcr.model import CrossValidation
+from bvcr.model import CrossValidation, Smoothing, Source
 from bvcr.model.smoothing import fold_column
 from bvcr.reading import roles, scan
 from bvcr.reading.roles import Role
 from bvcr.results import text
 from bvcr.results.masking import Counts, check_min_cell, footnote, mask_counts, mask_notes, show_count
 from bvcr.results.summary import data_facts, warning_lines
+from bvcr.runtime.threads import thread_pool
 
 
 def run(arguments: Namespace) -> int:
@@ -27,8 +29,7 @@ def run(arguments: Namespace) -> int:
     model, penalty, masking = request.model(), request.penalty(), check_min_cell(min_cell) > 1
     check_penalty(model, penalty)
     columns = Columns.to_fit(model, fold_column(penalty))
-    table = scan(request.source, columns.sources)
-    layout = Layout.of(survey_in_chunks(table, columns), table.notes)
+    layout = _checked_layout(request.source, columns, penalty)
     design = layout.design()
     if not isinstance(penalty, str | CrossValidation):
         spell_out(design, penalty)  # refuses a penalty for an unknown term
@@ -44,6 +45,18 @@ def run(arguments: Namespace) -> int:
         lines += ["", *text.paragraph(f"{note} The counts of levels are left out.")]
     console.show("\n".join(lines + warning_lines(list(mask_notes(layout.notes, counts, min_cell)))))
     return 0
+
+
+def _checked_layout(source: Source, columns: Columns, penalty: Smoothing) -> Layout:
+    """A subject's rows can only be checked together, for which they are held as a fit would hold them."""
+    if not columns.model.id:
+        table = scan(source, columns.sources)
+        return Layout.of(survey_in_chunks(table, columns), table.notes)
+    folds = isinstance(penalty, CrossValidation) and penalty.method != "gcv"
+    with thread_pool() as run, open_backend(source, columns, run, None, None, None, folds) as backend:
+        layout = backend.layout  # it counts the rows as they are in the data
+        backend.join_subjects(seeded_folds=folds and not columns.folds)
+    return layout
 
 
 def _counts(layout: Layout) -> Counts:

@@ -13,8 +13,12 @@ from bvcr.notes import Note
 from bvcr.results.text import printable
 
 
-def tolerate_any_encoding() -> None:
-    """Write a character that the terminal lacks as an escape."""
+def prepare_streams() -> None:
+    """Write a character that the terminal lacks as an escape, and let no write fall short in silence."""
+    out = sys.stdout
+    if isinstance(out, io.TextIOWrapper) and isinstance(out.buffer, io.FileIO):
+        # With PYTHONUNBUFFERED there is no buffer to write the rest after a short write, and so meet the error.
+        sys.stdout = open(out.fileno(), "w", encoding=out.encoding, closefd=False)  # noqa: SIM115
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")
@@ -41,13 +45,23 @@ def until_closed(stream: TextIO) -> Iterator[None]:
     try:
         yield
     except BrokenPipeError:
-        with open(os.devnull, "wb") as nowhere:
-            os.dup2(nowhere.fileno(), stream.fileno())
+        _discard(stream)
+    except OSError:
+        try:
+            stream.flush()
+        except OSError:  # it would fail once more as Python exits, with a status of its own
+            _discard(stream)
+        raise
+
+
+def _discard(stream: TextIO) -> None:
+    with open(os.devnull, "wb") as nowhere:
+        os.dup2(nowhere.fileno(), stream.fileno())
 
 
 @contextmanager
-def collecting_warnings() -> Iterator[list[Note]]:
-    """Gather the note of every FitWarning. Other warnings are shown as usual."""
+def collecting_warnings(at_once: bool = False) -> Iterator[list[Note]]:
+    """Gather the note of every FitWarning, and tell it too if `at_once`. Other warnings are shown as usual."""
     notes: list[Note] = []
     with warnings.catch_warnings():
         usual = warnings.showwarning
@@ -57,6 +71,7 @@ def collecting_warnings() -> Iterator[list[Note]]:
                 usual(message, category, *place)  # type: ignore[arg-type]
             elif message.note not in notes:
                 notes.append(message.note)
+                warn([str(message)] * at_once)
 
         warnings.simplefilter("always", FitWarning)
         warnings.showwarning = collect  # type: ignore[assignment]

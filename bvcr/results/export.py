@@ -6,6 +6,7 @@ import polars as pl
 
 from bvcr.errors import ModelError
 from bvcr.model.arguments import one_of
+from bvcr.results.latex import compilable
 from bvcr.results.text import printable
 
 FORMATS = {"markdown": "pipe", "latex": "latex_booktabs", "html": "html"}  # with tabulate's name for each
@@ -23,7 +24,8 @@ def format_table(table: pl.DataFrame, format: str = "markdown") -> str:
     if format == "markdown":
         lines = [[_MARKDOWN_SIGNS.sub(r"\\\g<0>", cell) for cell in line] for line in lines]
     head, *rows = [list(map(printable, line)) for line in lines]
-    return str(tabulate(rows, head, FORMATS[format], disable_numparse=True))
+    text = str(tabulate(rows, head, FORMATS[format], disable_numparse=True))
+    return compilable(text) if format == "latex" else text
 
 
 def printed_rows(table: pl.DataFrame) -> list[list[str]]:
