@@ -109,8 +109,13 @@ def _rounding(survey: Survey, times: np.ndarray) -> Rounding:
     return Rounding.of(times, pl.Float32 in stored, max(-start.least, start.most) if start else 0.0)
 
 
-def resolve_outcomes(model: Model, values: list[Any]) -> tuple[Outcomes, list[Note]]:
-    """Match the model's `censored` and `causes` to the values found. Also returns warnings."""
+def resolve_outcomes(
+    model: Model, values: list[Any], needs_events: bool = True
+) -> tuple[Outcomes, list[Note]]:
+    """Match the model's `censored` and `causes` to the values found. Also returns warnings.
+
+    Unless the task `needs_events`, the causes that are named may all be absent.
+    """
     found = f"The event column {model.event!r} holds {listing(values)}"
     notes = []
     censored = None if model.censored is None else find_label(model.censored, values)
@@ -122,19 +127,22 @@ def resolve_outcomes(model: Model, values: list[Any]) -> tuple[Outcomes, list[No
     if censored is None and model.censored is not None:
         notes.append(Note.of(f"{found}, and never {model.censored!r}, so no row is treated as censored."))
     causes = [value for value in values if censored is None or value != censored]
-    if not causes:
-        raise DataError(f"{found}, which means censored: there are no events to fit.")
+    named = model.causes or tuple(causes) or ((not censored,) if isinstance(censored, bool) else ())
+    if not (causes if needs_events else named):
+        advice = " to fit." if needs_events else ". Name the causes to count with causes=."
+        raise DataError(f"{found}, which means censored: there are no events{advice}")
     fitted = []
-    for cause in model.causes or tuple(causes):
+    for cause in named:
         if model.censored is not None and find_label(cause, [model.censored]) is not None:
             raise ModelError(f"{cause!r} means censored, so it cannot be one of the causes.")
         label = find_label(cause, causes)
         fitted.append(_like(cause, values[0], found) if label is None else label)
     absent = [cause for cause in fitted if cause not in causes]
     if len(absent) == len(fitted):
-        raise DataError(
-            f"{found}: there are no events of cause {listing(absent)}.{suggest(absent[0], causes)}"
-        )
+        text = f"{found}: there are no events of cause {listing(absent)}.{suggest(absent[0], causes)}"
+        if needs_events:
+            raise DataError(text)
+        notes.append(Note.of(text))
     return Outcomes(censored, (*causes, *absent), tuple(dict.fromkeys(fitted))), notes
 
 
@@ -143,6 +151,8 @@ def _like(cause: Any, example: Any, found: str) -> Any:
     try:
         if not isinstance(example, bool):
             return type(example)(cause)
+        if (flag := find_label(cause, [False, True])) is not None:
+            return flag
     except ValueError:
         pass
     raise DataError(f"{found}, so {cause!r} cannot be a cause.")

@@ -14,9 +14,10 @@ from bvcr.model.points import as_points
 from bvcr.model.types import Data, Label, Points
 from bvcr.observed.groups import By, GroupedRows, read_groups
 from bvcr.observed.jackknife import curve
+from bvcr.prediction.cautions import one_cluster
 from bvcr.prediction.observed import AalenJohansen, Histories
 from bvcr.prediction.risk_limits import NEARLY_CERTAIN, share_limits
-from bvcr.prediction.tables import as_times, numbers, refuse_large, spare_names
+from bvcr.prediction.tables import as_times, numbers, one_of_each_type, refuse_large, spare_names
 from bvcr.prediction.validation import sparse_start_warnings
 from bvcr.results.masking import check_min_cell, safe_steps
 
@@ -48,8 +49,9 @@ def curves_table(
 ) -> pl.DataFrame:
     asked, outcomes = None, rows.coding.outcomes
     if times is not None:
-        asked = np.unique(as_times(as_points(times, "times"), "times"))
-        warn(duration_warnings(as_points(times, "times"), rows.in_days))
+        given = as_points(times, "times")
+        asked = np.unique(as_times(given, "times"))
+        warn(duration_warnings(one_of_each_type(given), rows.in_days))
         refuse_large(len(asked) * len(rows.members()) * len(causes), len(COLUMNS) + len(rows.labels))
     by_cause: list[list[pl.DataFrame]] = [[] for _ in causes]
     for index, (members, observed) in enumerate(zip(rows.members(), rows.observed, strict=True)):
@@ -99,6 +101,9 @@ class _Group:
         self._size = (
             weight if self._counted else np.divide(weight**2, squares, out=0 * weight, where=squares > 0)
         )
+        self._is_one_cluster = bool(model.cluster) and self._unit is not None and not np.ptp(self._unit)
+        if self._is_one_cluster:
+            warn([one_cluster(f"All rows of a curve are in one cluster ({model.cluster!r})")])
         if model.entry and len(self._times):
             warn(sparse_start_warnings(observed, self._times[-1]))
 
@@ -119,6 +124,8 @@ class _Group:
         is_safe |= self._rows_at_risk >= check_min_cell(self._min_cell)
         shown = self._followed & safe_steps(events, is_safe, self._min_cell)
         values = np.where(shown, [value, se, lower, upper], np.nan)
+        if self._is_one_cluster:
+            values[1:] = np.nan
         counted = pl.Series(safe_steps(self._rows_at_risk, is_safe, self._min_cell, len(self._rows.time)))
         at_risk = pl.select(pl.when(counted).then(self._at_risk)).to_series()
         return pl.DataFrame(

@@ -77,7 +77,7 @@ def _score_and_variance(
     for group, unit in enumerate(np.eye(len(score))):
         loading = uncensored[:, group, None] * (unit - uncensored / total[:, None])
         passed = np.cumsum(loading * pooled_hazard[:, None], axis=0)
-        ahead, ratio = passed[-1] - passed, _over(spared, survival[:, group])
+        ahead, ratio = passed[-1:] - passed, _over(spared, survival[:, group])
         ties = 1 - _over(np.maximum(events - 1, 0), total * before[:, group] - 1)
         of_own = loading + (1 - ratio)[:, None] * ahead
         variance += of_own.T * (ties * _over(pooled_gain, uncensored[:, group])) @ of_own

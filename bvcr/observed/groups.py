@@ -9,6 +9,7 @@ import polars as pl
 from bvcr import limits
 from bvcr.cohort.clean import Columns, tidy, usable
 from bvcr.cohort.coding import Coding, make_coding, resolve_outcomes, stratum_codes
+from bvcr.cohort.comparisons import absent_label_warnings, hidden_events_note, hides_events
 from bvcr.cohort.grouping import factorize
 from bvcr.cohort.subjects import SubjectRows, refuse_overlaps, with_subjects
 from bvcr.cohort.survey import Survey, take_survey
@@ -58,7 +59,10 @@ class GroupedRows:
 def read_groups(model: Model, data: Data, by: By) -> GroupedRows:
     """Only the follow-up and the groups are read, so a row that lacks an adjuster still counts."""
     keys = group_keys(model, by)
-    return group_rows(read_usable(data, follow_up_columns(model, keys)), keys)
+    rows = read_usable(data, follow_up_columns(model, keys))
+    if hides_events(rows.survey):
+        warn([hidden_events_note(model)])
+    return group_rows(rows, keys)
 
 
 def group_keys(model: Model, by: By) -> dict[str, Wanted]:
@@ -83,8 +87,8 @@ def read_usable(data: Data, columns: Columns) -> UsableRows:
     survey = take_survey(frame, columns)
     if not survey.rows:
         raise DataError(" ".join(["No rows are left to use.", *map(str, survey.drop_notes())]))
-    outcomes, notes = resolve_outcomes(model, list(survey.outcomes))
-    warn([*table.notes, *survey.drop_notes(), *notes])
+    outcomes, notes = resolve_outcomes(model, list(survey.outcomes), needs_events=False)
+    warn([*table.notes, *survey.drop_notes(), *notes, *absent_label_warnings(survey)])
     clock = roles.clock(model, model.time).key
     in_days = table.stored[clock].is_temporal() or frame.schema[clock].is_temporal()
     return UsableRows(usable(frame), survey, make_coding(survey, outcomes), in_days)

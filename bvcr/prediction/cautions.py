@@ -2,10 +2,12 @@
 
 import numpy as np
 
+from bvcr.cohort.comparisons import hidden_events_note
 from bvcr.errors import listing, warn
 from bvcr.estimation.estimate import Estimate
 from bvcr.estimation.record import FitRecord
 from bvcr.notes import Note, Part
+from bvcr.reading.remembered import decision_key
 
 
 def warn_of_estimates(fitted: FitRecord, aliased: bool) -> None:
@@ -31,6 +33,11 @@ def warn_of_estimates(fitted: FitRecord, aliased: bool) -> None:
             )
         notes += [note.about(each.cause) for note in own]
     warn(notes)
+
+
+def warn_of_hidden_events(fitted: FitRecord) -> None:
+    if decision_key("hides_events", fitted.model.event) in fitted.data.reading:
+        warn([hidden_events_note(fitted.model)])
 
 
 def has_errors(fitted: FitRecord) -> bool:

@@ -7,7 +7,7 @@ pieces' lists add item by item, and the first refusal in the sum has been looked
 from collections.abc import Callable, Iterable
 from contextlib import suppress
 from contextvars import ContextVar
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial, reduce
 from itertools import zip_longest
 from operator import add
@@ -27,9 +27,9 @@ Complaint = Callable[
 ]  # raises a DataError or warns. Its only `Count` is that of the rows it is given
 
 
-def check(complain: Complaint, rows: pl.Series, values: pl.Series | None = None) -> None:
-    """Call complain(rows), if there are any; or complain(rows, distinct values), if each row has a faulty value."""
-    found = Offences.of(complain, rows, values)
+def check(complain: Complaint, rows: pl.Series, values: pl.Series | None = None, tolerated: int = 0) -> None:
+    """Call complain(rows), if more than are `tolerated`; or complain(rows, distinct values), if each has a value."""
+    found = replace(Offences.of(complain, rows, values), tolerated=tolerated)
     if (made := _made.get()) is None:
         found.report()
         return
@@ -54,6 +54,7 @@ class Offences:
     count: int
     rows: pl.Series  # the first few
     values: pl.DataFrame | None  # each distinct "value", with the first "row" that has it
+    tolerated: int = 0
 
     @classmethod
     def of(cls, complain: Complaint, rows: pl.Series, values: pl.Series | None) -> "Offences":
@@ -67,12 +68,15 @@ class Offences:
             return self if self.count else other
         tables = [each.values for each in (self, other) if each.values is not None]
         rows = pl.concat([self.rows, other.rows]).bottom_k(KEPT_ROWS)
-        return Offences(
-            self.complain, self.count + other.count, rows, _distinct(pl.concat(tables)) if tables else None
+        return replace(
+            self,
+            count=self.count + other.count,
+            rows=rows,
+            values=_distinct(pl.concat(tables)) if tables else None,
         )
 
     def report(self) -> None:
-        if not self.count:
+        if self.count <= self.tolerated:
             return
         try:
             with keeping_warnings() as notes:

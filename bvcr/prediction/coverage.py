@@ -16,7 +16,7 @@ from bvcr.reading.roles import Role, Wanted
 
 ALL_FAILED = 0.9  # of the last risk set, by its effective size
 FEW_AT_RISK, LATER_GROWTH = 4.0, 4.0  # a start is thin with fewer at risk, if so many times more are to come
-UNSUPPORTED_SHARE = 0.2  # of a row's period
+UNSUPPORTED_SHARE = 0.2  # of the events in a row's period
 
 
 class StratumEnds:
@@ -28,10 +28,10 @@ class StratumEnds:
 
     def __init__(self, fitted: FitRecord, horizon: float) -> None:
         points = kept_baselines(fitted)[0].single_event  # None if the fit was saved before these were kept
-        self._start, self.end = (np.zeros((0, 2)) if points is None else points.span).T
-        self._short = np.flatnonzero(fitted.data.rounding.reach(self.end) < horizon)
-        self._reach = fitted.data.rounding.reach(self.end)
-        self._error, self._failed = np.ones(len(self.end)), np.zeros(len(self.end))
+        span = np.zeros((0, 2)) if points is None else points.span
+        self._start, self._end, self._reach = span[:, 0], span[:, 1], fitted.data.rounding.reach(span[:, 1])
+        self._short = np.flatnonzero(self._reach < horizon)
+        self._error, self._failed = np.ones(len(self._end)), np.zeros(len(self._end))
         for each, baseline in zip(fitted.causes, kept_baselines(fitted), strict=True):
             if len(lines := lines_of(baseline, self._short)):
                 self._add(each, baseline, lines)
@@ -42,7 +42,7 @@ class StratumEnds:
         hazard = np.exp(logs - np.maximum.reduceat(logs, first)[own])
         error = np.sqrt(np.bincount(own, hazard**2 * baseline.variance[lines])) / np.bincount(own, hazard)
         self._error[strata] = np.minimum(self._error[strata], error)
-        last = lines[baseline.time[lines] >= 2 * self.end[strata][own] - self._reach[strata][own]]
+        last = lines[baseline.time[lines] >= 2 * self._end[strata][own] - self._reach[strata][own]]
         if baseline.means is not None:
             self._failed[baseline.stratum[last]] += np.exp(_log_increments(each, baseline, last))
 
@@ -55,11 +55,11 @@ class StratumEnds:
         found = np.zeros(closes.shape, dtype=bool)
         at = np.flatnonzero(closes[:, -1] > self._reach[stratum])
         own, opens, closes = stratum[at, None], opens[at], closes[at]
-        followed = (self.end[own] - np.maximum(opens, self._start[own])).clip(min=0)
+        followed = (self._end[own] - np.maximum(opens, self._start[own])).clip(min=0)
         with np.errstate(divide="ignore"):
             failed = np.log(self._failed[own]) + offset[at, None] >= np.log(ALL_FAILED)
         latest = np.maximum(self._reach[own], opens) + self._error[own] * followed
-        found[at] = (closes > latest) & ~(failed & (opens < self.end[own]))
+        found[at] = (closes > latest) & ~(failed & (opens < self._end[own]))
         return found
 
 
@@ -123,8 +123,11 @@ class SurfaceGaps:
     def __init__(self, fitted: FitRecord, term: Term) -> None:
         self.term, self._design, self._support = term, fitted.design, fitted.support[term.name]
         self._empty = ~self._support.cells
-        lengths = self._empty[:, :-1] * np.diff(self._support.times)
-        self._before = np.pad(lengths.cumsum(axis=1), ((0, 0), (1, 0)))
+        self._events = np.zeros(len(self._support.times))  # of all strata and causes, in each cell of time
+        for each in kept_baselines(fitted):
+            self._events += np.bincount(self._cell(each.time), each.events, len(self._events))
+        self._in_gaps = np.pad((self._empty * self._events).cumsum(axis=1), ((0, 0), (1, 0)))
+        self._in_all = np.append(0, self._events.cumsum())
 
     @classmethod
     def all_of(cls, fitted: FitRecord) -> list["SurfaceGaps"]:
@@ -137,23 +140,20 @@ class SurfaceGaps:
         columns = read_arrays(self._design, [term], frame, map)
         modifier = columns[Wanted(term.modifier, Role.AXIS).key] if term.modifier else np.zeros(frame.height)
         place = nearest_place(modifier, support.lower, support.upper, len(support.cells)).astype(np.int8)
-        matters = self._empty.any(axis=1)[place]
+        matters = np.take(self._empty.any(axis=1), place)
         if term.key:
             values = columns[term.key]
             matters &= values != 0 if term.level is None else values == self._design.level_code(term)
         return np.where(matters, place, np.int8(-1))
 
     def doubts(self, place: np.ndarray, opens: np.ndarray, closes: np.ndarray) -> np.ndarray:
-        found, at, first = (
-            np.zeros(closes.shape, dtype=bool),
-            np.flatnonzero(place >= 0),
-            self._support.times[0],
-        )
-        opens, closes = opens[at].clip(min=first), closes[at].clip(min=first)
-        empty = self._empty_until(place[at, None], closes) - self._empty_until(place[at, None], opens)
-        found[at] = (closes > opens) & (empty > UNSUPPORTED_SHARE * (closes - opens))
+        """Times count by their events, so that the quiet end of a long follow-up counts for little."""
+        found, at = np.zeros(closes.shape, dtype=bool), np.flatnonzero(place >= 0)
+        own, first, after = place[at, None], self._cell(opens[at]), self._cell(closes[at]) + 1
+        in_gaps = self._in_gaps[own, after] - self._in_gaps[own, first]
+        mostly = in_gaps > UNSUPPORTED_SHARE * (self._in_all[after] - self._in_all[first])
+        found[at] = mostly & (closes[at] > np.maximum(opens[at], self._support.times[0]))
         return found
 
-    def _empty_until(self, place: np.ndarray, times: np.ndarray) -> np.ndarray:
-        cell = np.searchsorted(self._support.times, times, side="right") - 1
-        return self._before[place, cell] + self._empty[place, cell] * (times - self._support.times[cell])
+    def _cell(self, times: np.ndarray) -> np.ndarray:
+        return (np.searchsorted(self._support.times, times, side="right") - 1).clip(min=0)

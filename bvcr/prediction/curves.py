@@ -16,7 +16,7 @@ from bvcr.model.arguments import one_of
 from bvcr.notes import Note
 from bvcr.prediction.baseline import release_pages
 from bvcr.prediction.blocks import BlockTrees
-from bvcr.prediction.cautions import warn_of_estimates
+from bvcr.prediction.cautions import warn_of_estimates, warn_of_hidden_events
 from bvcr.prediction.population import Given, Population
 from bvcr.prediction.steps import Steps
 from bvcr.runtime.buffers import empty
@@ -69,6 +69,7 @@ class Curves:
         for each in steps.baselines:
             release_pages(each)
         warn_of_estimates(fitted, aliased=any(each.means is None for each in steps.baselines))
+        warn_of_hidden_events(fitted)
 
     def entries(self, run: Mapper) -> Entries:
         return self._trees.entries(self._hazards, self._blocks, run)

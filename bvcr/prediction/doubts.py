@@ -23,6 +23,7 @@ from bvcr.prediction.population import Population
 
 BEYOND, INFINITE, THIN = range(3)
 UNKNOWN = slice(0, THIN)
+OUTLIER_SHARE = 0.02  # any cohort has a few rows of its own where a surface is not supported
 NOBODY_LEFT = 0.005  # a curve whose survival is lower can hardly move, and so is complete
 # An average is doubted if over these shares of its rows are; and left blank if over the last is unknown.
 UNKNOWN_SHARE, UNRELIABLE_SHARE, BLANK_SHARE = 0.02, 0.1, 0.25
@@ -57,9 +58,10 @@ class DoubtTally:
 
 
 class Doubts:
-    """Of one call, whose last time is the horizon."""
+    """Of one call, whose last time is the horizon, and which gives a risk for each of so many rows."""
 
-    def __init__(self, fitted: FitRecord, horizon: float) -> None:
+    def __init__(self, fitted: FitRecord, horizon: float, rows: int = 0) -> None:
+        self._outliers = int(OUTLIER_SHARE * rows)
         self.ends, self.starts = StratumEnds(fitted, horizon), ThinStarts(fitted, horizon)
         self.gaps, self._strata = SurfaceGaps.all_of(fitted), fitted.model.strata
         self.kinds = THIN + 1 + len(self.gaps)
@@ -89,7 +91,11 @@ class Doubts:
         """`doubted` is (kinds, curves), and `rows` has each curve's number."""
         for kind, (fault, cure) in enumerate(self._wording()):
             advice = f"They are left blank. {cure}" if kind < THIN else cure
-            check(partial(warn_of_rows, fault, advice=advice), pl.Series(rows[doubted[kind]]).sort())
+            check(
+                partial(warn_of_rows, fault, advice=advice),
+                pl.Series(rows[doubted[kind]]),
+                tolerated=self._outliers * (kind > THIN),
+            )
 
     def warn_of_average(self, counts: np.ndarray, treatment: str) -> None:
         """`counts` are `DoubtTally.most_curves`, and `treatment` says what was done about unknown risks."""

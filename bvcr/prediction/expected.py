@@ -75,11 +75,10 @@ def count_groups(space: Workspace, fitted: FitRecord, rows: ProfiledRows) -> Gro
         stays = stays.regroup(Route(buckets, partial(_bucket_of_cluster, buckets=buckets)))
         results = stays.results(_repeats, [(shared, stays.share(counts))] * stays.count)
         repeats = reduce(_add_by_cause, (own for _, own in results))
-        if any(each.is_unknown for each in repeats):
+        if repeats[0].clusters == 1:
             text = (
-                f"Each cluster ({fitted.model.cluster!r}) with several rows makes up most of its group, so how alike "
-                "they are cannot be estimated. Limits and flags take the rows as independent. To allow for repeated "
-                "stays, cluster by the patient."
+                f"All rows are in one cluster ({fitted.model.cluster!r}), which cannot show how alike its rows are. "
+                "Limits and flags take the rows as independent. To allow for repeated stays, cluster by the patient."
             )
             warn([Note.of(text)])
         np.divide([each.variance() for each in repeats], expected, out=unit, where=expected > 0)

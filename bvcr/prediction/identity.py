@@ -6,14 +6,15 @@ from functools import partial
 import numpy as np
 import polars as pl
 
-from bvcr.cohort.clean import refuse_rows, usable
+from bvcr.cohort.clean import in_rows, refuse_rows, usable
+from bvcr.cohort.comparisons import compared_labels, fitted_labels
 from bvcr.cohort.grouping import factorize, positions
 from bvcr.cohort.matching import KnownValues
-from bvcr.errors import DataError, listing, warn
+from bvcr.errors import DataError, listing, suggest, warn
 from bvcr.estimation.record import FitRecord
-from bvcr.notes import Note
+from bvcr.notes import Note, Private
 from bvcr.prediction.checks import NO_ROWS, check, pass_check
-from bvcr.reading import roles
+from bvcr.reading import label_key, roles
 from bvcr.reading.roles import Role, Wanted
 
 MOST_SHOWN = 5
@@ -38,6 +39,38 @@ def as_fitted(
             known = KnownValues(fitted.known_groups(), each.key in fitted.data.numeric_labels)
             matched.append(_positions(fitted, frame, each, known).fill_null(UNSEEN).alias("group"))
     return frame.with_columns(matched)
+
+
+def check_compared_labels(fitted: FitRecord, frame: pl.DataFrame, sources: Sequence[Wanted]) -> None:
+    """A comparison takes any text, so a slip of case would pass for another label."""
+    for column, texts in compared_labels(fitted.model).items():
+        if (each := Wanted(column, Role.LEVEL)) not in sources:
+            continue
+        values, known = frame[each.key].cast(pl.String), fitted_labels(fitted.data.reading, column)
+        new = set(values.drop_nulls().unique()) - set(known or texts)
+        if known is None:  # the fit did not keep them, so only what resembles a compared text is suspect
+            new = {label for label in new if label_key(label) in map(label_key, texts)}
+        unseen = values.is_in(list(new)).fill_null(False)
+        check(
+            partial(_warn_of_labels, column, known or texts),
+            frame["row"].filter(unseen),
+            values.filter(unseen),
+        )
+
+
+def _warn_of_labels(column: str, known: Sequence[str], rows: pl.Series, labels: pl.Series) -> None:
+    found = in_rows(f"{column!r} has a label that the fit did not have", rows)
+    text = " The formula compares text exactly, so that is none of those that it names."
+    warn(
+        [
+            Note.of(
+                *found.parts,
+                Private(f" Found {listing(labels, MOST_SHOWN)}."),
+                text,
+                suggest(labels[0], known),
+            )
+        ]
+    )
 
 
 def _known_values(

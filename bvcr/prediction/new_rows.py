@@ -21,7 +21,7 @@ from bvcr.estimation.record import FitRecord
 from bvcr.model.types import Data
 from bvcr.notes import Note
 from bvcr.prediction.checks import NO_ROWS, check
-from bvcr.prediction.identity import as_fitted, refuse_unseen_strata
+from bvcr.prediction.identity import as_fitted, check_compared_labels, refuse_unseen_strata
 from bvcr.reading import collect, column_names, present_columns, roles, scan
 from bvcr.reading.roles import Role, Wanted
 
@@ -93,15 +93,19 @@ def read_rows(
 
 
 def checked_rows(
-    fitted: FitRecord, columns: Columns, frame: pl.DataFrame, any_strata: bool = False
+    fitted: FitRecord, columns: Columns, frame: pl.DataFrame, any_strata: bool = False, are_read: bool = True
 ) -> pl.DataFrame:
-    """Any rows of a tidy table, after the checks that look at each row alone."""
+    """Any rows of a tidy table, after the checks that look at each row alone.
+
+    Unless they `are_read` just now, their source columns have been checked before.
+    """
     if not columns.wanted:
         return frame.select("row")
     faults = dict(faults_of(frame, columns))
     found = frame.select(test.any().alias(fault) for fault, test in faults.items())
     for fault, test in faults.items():
         check(partial(refuse_rows, fault), frame.filter(test)["row"] if found[fault].item() else NO_ROWS)
+    check_compared_labels(fitted, frame, columns.sources if are_read else ())
     return as_fitted(fitted, frame, columns.wanted, any_strata)
 
 
@@ -122,7 +126,7 @@ def with_derived(fitted: FitRecord, frame: pl.DataFrame) -> pl.DataFrame:
     if not columns.wanted:
         return frame
     frame = collect(tidy(frame.drop("row").lazy(), columns)).with_columns(frame["row"])
-    return checked_rows(fitted, columns, frame)
+    return checked_rows(fitted, columns, frame, are_read=False)
 
 
 def _role_now(fitted: FitRecord, each: Wanted, is_predictor: bool) -> Role:

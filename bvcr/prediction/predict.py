@@ -128,7 +128,7 @@ def predict_in_pieces(
         del arranged  # on a cluster it would keep the workers' copies
         own = lend(pieces, fitted, partial(_needed_strata, pieces, fitted), question.level is not None)
         room = _Room(sizes.size, space.table_room, space.table_limit)
-        task = partial(_table, question, room, Doubts(fitted, question.times[-1]))
+        task = partial(_table, question, room, Doubts(fitted, question.times[-1], space.rows))
         pieces = space.step(pieces, task, own, back)
         yield from pieces.tables()
 
@@ -270,7 +270,7 @@ def _fill(
         for name, array in values.items():
             array[unknown] = np.nan
             out[name][chunk, :, batch] = array.swapaxes(1, 2)
-        return is_undetermined, found.any(axis=2)
+        return is_undetermined, found.max(axis=2)
 
     tasks = [
         (chunk, batch)

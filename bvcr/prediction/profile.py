@@ -80,7 +80,7 @@ def profile(
     with Workspace(placement) as space:
         rows = ProfiledRows.read(space, fitted, data, labels, given)
         counts, groups = count_groups(space, fitted, rows), rows.groups
-    _warn_if_adjusted_away(model, labels, groups, counts)
+    _warn_if_adjusted_away(model, labels, rows, counts)
     shown = dict(zip(spare_names([each.column for each in labels], COLUMNS), groups, strict=True))
     tables, means, nulls = [], [], {}
     for position, (each, observed, expected, unit) in enumerate(zip(fitted.causes, *counts, strict=True)):
@@ -98,13 +98,15 @@ def profile(
 
 
 def _warn_if_adjusted_away(
-    model: Model, labels: list[Wanted], groups: pl.DataFrame, counts: GroupCounts
+    model: Model, labels: list[Wanted], rows: ProfiledRows, counts: GroupCounts
 ) -> None:
     """The finest of the groups' columns is a term; or terms of other names give each group its own events back."""
+    groups, strata = rows.groups, 1 if rows.coding.strata is None else rows.coding.strata.height
     terms = {each.column for each in roles.source_columns(model, roles.predictor_columns(model))}
     finest = max(labels, key=lambda each: (groups[each.key].n_unique(), each.column not in terms)).column
     exact = np.isclose(counts.observed, counts.expected, rtol=EXACTLY, atol=EXACTLY).all()
-    if groups.height > 1 and (finest in terms or (terms and exact and counts.observed.any())):
+    share_a_stratum = rows.survey.tallies["cells"].height > strata  # or else the baselines see to that
+    if share_a_stratum and (finest in terms or (terms and exact and counts.observed.any())):
         text = (
             f"The model's terms adjust for {finest!r} itself, so each group's own effect is in what is expected of it, "
             "and ratios are drawn to 1. To compare the groups, fit again with that column as strata or as a frailty, "

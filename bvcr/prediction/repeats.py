@@ -39,6 +39,7 @@ class Repeats(Additive):
     pairs: np.ndarray  # (groups,): what a correlation of 1 would add
     covariance: float  # of the pairs' residuals, in all groups
     most_covariance: float  # what that would be with a correlation of 1
+    clusters: int
 
     @classmethod
     def of(cls, stays: Stays, observed: np.ndarray, expected: np.ndarray) -> "Repeats":
@@ -54,12 +55,8 @@ class Repeats(Additive):
         apart = np.bincount(cell, residual**2 / (1 - share.clip(max=MOST_LEVERAGE)))
         together = np.bincount(cell, residual)[used] ** 2 / (1 - leverage[used])
         by_group = np.bincount(group, spread**2, groups), np.bincount(group[first], pairs, groups)
-        return cls(*by_group, (together - apart[used]).sum(), pairs[used].sum())
-
-    @property
-    def is_unknown(self) -> bool:
-        """Whether the correlation could double some group's variance, though no pair of rows can show it."""
-        return self.most_covariance <= 0 and bool((self.pairs > self.noise).any())
+        clusters = len(number_distinct(scramble(stays.cluster[first]))[0])
+        return cls(*by_group, (together - apart[used]).sum(), pairs[used].sum(), clusters)
 
     def variance(self) -> np.ndarray:
         """Of each group's count. The correlation is not taken to be negative."""

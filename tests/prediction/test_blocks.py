@@ -75,7 +75,8 @@ def assert_as_direct(call, measure, monkeypatch):
     exact = call()
     assert not got.equals(exact)
     unit = got["time"].to_numpy() if measure == "time_lost" else 1.0
-    assert (np.abs((got[measure] - exact[measure]).to_numpy()) <= 1e-5 * unit).all()
+    assert got[measure].is_null().equals(exact[measure].is_null()) and got[measure].is_null().mean() < 0.5
+    assert (np.abs((got[measure] - exact[measure]).fill_null(0).to_numpy()) <= 1e-5 * unit).all()
     np.testing.assert_allclose(
         got["se"], exact["se"], rtol=1e-3, atol=1e-150 if measure == "incidence" else 1e-12
     )

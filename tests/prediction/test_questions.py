@@ -15,8 +15,9 @@ from bvcr.cli import main
 from bvcr.prediction import curves
 from tests.helpers.cases import SMALL, assert_close, random_table
 from tests.helpers.risk_oracles import DirectRisks, peer_fit, plain_model, quiet_fit
+from tests.prediction import FEW_ROWS
 
-pytestmark = pytest.mark.filterwarnings("error")
+pytestmark = pytest.mark.filterwarnings("error", FEW_ROWS)
 
 TABLE = random_table(3, rows=80, strata=2).with_columns(patient=pl.int_range(80))
 TIMES = [0, 2, 3, 6.5, 12]

@@ -10,8 +10,9 @@ from bvcr import FitWarning, ModelError
 from bvcr.prediction import validation
 from tests.helpers.cases import assert_close, random_model, random_table
 from tests.helpers.risk_oracles import direct, estimate, peer_fit, plain_model, quiet_fit
+from tests.prediction import FEW_ROWS
 
-pytestmark = pytest.mark.filterwarnings("error")
+pytestmark = pytest.mark.filterwarnings("error", FEW_ROWS)
 
 TABLE = random_table(8)
 TIMES = [2, 5.5, 12]

@@ -14,8 +14,9 @@ from bvcr import DataError, FitWarning, Model, ModelError, Smooth, Varying
 from bvcr.prediction import curves, settings
 from tests.helpers.cases import SMALL, assert_close, random_table
 from tests.helpers.risk_oracles import DirectRisks, plain_model, quiet_fit
+from tests.prediction import FEW_ROWS
 
-pytestmark = pytest.mark.filterwarnings("error")
+pytestmark = pytest.mark.filterwarnings("error", FEW_ROWS)
 
 TABLE = random_table(2, rows=120, strata=2)
 TIMES = [0, 2, 9]
