@@ -125,7 +125,7 @@ class Averager:
             ]
 
         def share(first: int) -> tuple[list[np.ndarray], DoubtTally]:
-            (value, by_line, by_parameter), doubts = new_sums(), finder.doubts.none(times)
+            (value, by_line, by_parameter), doubts = new_sums(), finder.doubts.none(len(times), causes)
             for chunk in chunks[first::MOST_TASKS]:
                 rows, sums = (
                     curves.rows(population, chunk, times, pooled=True),
@@ -137,7 +137,7 @@ class Averager:
             return [value, by_line, by_parameter], doubts
 
         value, by_line, by_parameter = totals = new_sums()
-        doubts = finder.doubts.none(times)
+        doubts = finder.doubts.none(len(times), causes)
         for part, own in self._run(share, range(min(len(chunks), MOST_TASKS))):
             doubts += own
             for total, more in zip(totals, part, strict=True):

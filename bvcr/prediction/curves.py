@@ -142,12 +142,13 @@ class Curves:
         return out
 
     def unbounded(self, rows: Rows) -> np.ndarray | bool:
-        """(curves, times): whether the hazards would be others had the solver gone further towards infinity."""
+        """Whether a cause's measure or hazard would be another had the solver gone further towards infinity."""
         if self._further is None:
             return False
-        return _differ(
-            *(self._accumulate(*each, rows)[1] for each in (self._further, (self._hazards, self._blocks)))
+        further, here = (
+            self._accumulate(*each, rows) for each in (self._further, (self._hazards, self._blocks))
         )
+        return _differ(further[0], here[0]) | _differ(further[1], here[1])
 
     def by_group(
         self, population: Population, weight: np.ndarray, times: np.ndarray, run: Mapper
@@ -172,7 +173,7 @@ class Curves:
             np.minimum(measure, 1.0, out=measure)
         if self._rival is not None:
             rival = self._accumulate(*self._rival, rows)[1]
-            differ = _differ(rival, hazard)
+            differ = _differ(rival, hazard).any(axis=2)
             measure[differ] = hazard[differ] = np.nan
 
     def _predictor(self) -> Predictor:
@@ -231,8 +232,8 @@ def _infinite_directions(fit: Estimate) -> np.ndarray:
     return fit.undetermined(fit.infinite) / fit.design.scale[:, None]
 
 
-def _differ(rival: np.ndarray, hazard: np.ndarray) -> np.ndarray:
-    return ~np.isclose(rival, hazard, rtol=RIVAL_TOLERANCE, atol=0).all(axis=2)
+def _differ(rival: np.ndarray, values: np.ndarray) -> np.ndarray:
+    return ~np.isclose(rival, values, rtol=RIVAL_TOLERANCE, atol=0)
 
 
 def parts(count: int, size: int) -> Iterator[slice]:

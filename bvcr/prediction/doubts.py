@@ -31,7 +31,7 @@ UNKNOWN_SHARE, UNRELIABLE_SHARE, BLANK_SHARE = 0.02, 0.1, 0.25
 
 @dataclass(frozen=True)
 class DoubtTally:
-    """Of some curves, (kinds, times). It adds. Past its follow-up, a curve's share counts by its survival."""
+    """Of some curves, (kinds, times, causes). It adds. Past its follow-up, a curve's share counts by its survival."""
 
     curves: np.ndarray
     share: np.ndarray
@@ -47,14 +47,14 @@ class DoubtTally:
 
     @property
     def unknown(self) -> np.ndarray:
-        """(2, times): by how much the average could be lower, and higher."""
+        """(2, times, causes): by how much the average could be lower, and higher."""
         beyond, infinite = (self.share * self.material)[UNKNOWN]
         return np.array([infinite, beyond + infinite])
 
     @property
     def most_curves(self) -> np.ndarray:
         """(kinds,): at any time at which they matter."""
-        return (self.curves * self.material).max(axis=1)
+        return (self.curves * self.material).max(axis=(1, 2))
 
 
 class Doubts:
@@ -66,8 +66,8 @@ class Doubts:
         self.gaps, self._strata = SurfaceGaps.all_of(fitted), fitted.model.strata
         self.kinds = THIN + 1 + len(self.gaps)
 
-    def none(self, times: np.ndarray) -> DoubtTally:
-        return DoubtTally(np.zeros((self.kinds, len(times)), int), np.zeros((self.kinds, len(times))))
+    def none(self, times: int, causes: int) -> DoubtTally:
+        return DoubtTally(np.zeros((self.kinds, times, causes), int), np.zeros((self.kinds, times, causes)))
 
     def _wording(self) -> Iterator[tuple[str, str]]:
         """For each kind, the fault and its cure."""
@@ -118,7 +118,7 @@ class DoubtedCurves:
         self._places = [each.places(frame)[population.source] for each in doubts.gaps]
 
     def find(self, curves: Curves, chunk: slice, rows: Rows, hazard: np.ndarray) -> np.ndarray:
-        """(kinds, curves, times), from the curves' cumulative hazards."""
+        """(kinds, curves, times, causes), from the curves' cumulative hazards."""
         doubts, population, own = self.doubts, self._population, self._population.rows_of(chunk)
         opens, closes = population.opens[own, None], np.minimum(population.closes[own, None], rows.times)
         found = np.zeros((doubts.kinds, *closes.shape), dtype=bool)
@@ -130,18 +130,19 @@ class DoubtedCurves:
         if len(closes) > len(hazard):
             found = np.logical_or.reduceat(found, rows.first[:-1], axis=1)
         found[BEYOND][found[BEYOND]] = _survival(hazard[found[BEYOND]]) > NOBODY_LEFT
-        found[INFINITE] = curves.unbounded(rows)
-        return found
+        by_cause = np.repeat(found[..., None], curves.causes, axis=3)
+        by_cause[INFINITE] = curves.unbounded(rows)
+        return by_cause
 
     def tally(self, curves: Curves, chunk: slice, rows: Rows, hazard: np.ndarray, total: float) -> DoubtTally:
         """For a population that is part of one with this total weight."""
-        found, tally = self.find(curves, chunk, rows, hazard), self.doubts.none(rows.times)
-        kind, curve, time = np.nonzero(found)
-        share = self._population.weight[chunk][curve] / total
-        np.add.at(tally.curves, (kind, time), 1)
-        np.add.at(
-            tally.share, (kind, time), share * np.where(kind == BEYOND, _survival(hazard[curve, time]), 1)
-        )
+        found, tally = self.find(curves, chunk, rows, hazard), self.doubts.none(*hazard.shape[1:])
+        if found.any():
+            kind, curve, time, cause = np.nonzero(found)
+            share = self._population.weight[chunk][curve] / total
+            share *= np.where(kind == BEYOND, _survival(hazard[curve, time]), 1)
+            np.add.at(tally.curves, (kind, time, cause), 1)
+            np.add.at(tally.share, (kind, time, cause), share)
         return tally
 
 

@@ -57,7 +57,10 @@ def _incidences(
         risks[population.curve[chunk]], hazard = curves.values(rows)
         return finder.tally(curves, chunk, rows, hazard, weight)
 
-    tally = sum(run(fill, curves.chunks(population, len(times) * curves.causes)), doubts.none(times))
+    tally = sum(
+        run(fill, curves.chunks(population, len(times) * curves.causes)),
+        doubts.none(len(times), curves.causes),
+    )
     if np.isnan(risks).any():
         warn([UNDETERMINED])
     return risks, tally.most_curves

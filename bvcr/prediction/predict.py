@@ -266,11 +266,11 @@ def _fill(
             survival = np.exp(-hazard.sum(axis=2, keepdims=True))
         values |= {question.measure: measure, "survival": survival, "cumulative_hazard": hazard}
         is_undetermined, found = bool(np.isnan(measure).any()), finder.find(curves, chunk, rows, hazard)
-        unknown = np.nonzero(found[UNKNOWN].any(axis=0))
+        is_doubted = found.any()
         for name, array in values.items():
-            array[unknown] = np.nan
-            out[name][chunk, :, batch] = array.swapaxes(1, 2)
-        return is_undetermined, found.max(axis=2)
+            shown = np.where(found[UNKNOWN].any(axis=0), np.nan, array) if is_doubted else array
+            out[name][chunk, :, batch] = shown.swapaxes(1, 2)
+        return is_undetermined, found.max(axis=(2, 3)) if is_doubted else np.zeros((len(found), 1), bool)
 
     tasks = [
         (chunk, batch)

@@ -238,7 +238,7 @@ def _estimates(
     values = values if time_lost else np.minimum(values, 1.0)
     se = np.array(list(map(standard_errors, averages, errors.variance)))
     lower, upper = share_limits(values, se, quantile, most)
-    unknown = np.array([each.doubts.unknown for each in averages])[..., None]
+    unknown = np.array([each.doubts.unknown for each in averages])
     down, up = most * unknown.swapaxes(0, 1)
     levels = np.stack([values, se, (lower - down).clip(min=0), np.minimum(upper + unseen + up, most)], axis=1)
     values = values - values[0]

@@ -161,6 +161,14 @@ def test_an_infinite_estimate_blanks_only_the_risks_that_depend_on_it(terms):
     assert averages["upper"].is_null().to_list() == [False, True, True]
 
 
+def test_an_infinite_estimate_spares_the_other_cause():
+    table = ROWS.with_columns(e=pl.col("e") * (1 + (1 - pl.col("z")) * (pl.col("id") % 2)))
+    risks = told(lambda: fit("z", table).predict({"z": [1]}, 30))[0]["incidence"]
+    assert risks[1] is None and risks[0] == pytest.approx(
+        fit("1", table.filter(z=1)).predict(table[:1], 30)["incidence"][0], abs=0.02
+    )
+
+
 def test_one_cluster_gives_no_limits():
     table = ROWS.with_columns(site=1)
     fitted, plain = fit("x + cluster(site)", table), fit("x")
