@@ -2,10 +2,12 @@
 
 import numpy as np
 
+from bvcr.cohort.comparisons import hidden_events_note
 from bvcr.errors import listing, warn
 from bvcr.estimation.estimate import Estimate
 from bvcr.estimation.record import FitRecord
-from bvcr.notes import Note
+from bvcr.notes import Note, Part
+from bvcr.reading.remembered import decision_key
 
 
 def warn_of_estimates(fitted: FitRecord, aliased: bool) -> None:
@@ -19,7 +21,7 @@ def warn_of_estimates(fitted: FitRecord, aliased: bool) -> None:
             own.append(
                 Note.of(
                     f"The estimate for {_terms(fit, fit.infinite)} is infinite. It is taken where the solver "
-                    "stopped, and intervals leave out its uncertainty."
+                    "stopped, and results that depend on it are not to be relied on."
                 )
             )
         if aliased and fit.aliased.size and fitted.events(each.cause):
@@ -31,6 +33,27 @@ def warn_of_estimates(fitted: FitRecord, aliased: bool) -> None:
             )
         notes += [note.about(each.cause) for note in own]
     warn(notes)
+
+
+def warn_of_hidden_events(fitted: FitRecord) -> None:
+    if decision_key("hides_events", fitted.model.event) in fitted.data.reading:
+        warn([hidden_events_note(fitted.model)])
+
+
+def has_errors(fitted: FitRecord) -> bool:
+    """Whether risks have standard errors. If not, a warning says why."""
+    if any(each.estimate.clusters == 1 for each in fitted.causes):
+        warn([one_cluster(f"All fitted rows are in one cluster ({fitted.model.cluster!r})")])
+        return False
+    return True
+
+
+def one_cluster(*fault: Part) -> Note:
+    return Note.of(
+        *fault,
+        ", which shows no variance, so standard errors and limits are left blank. Cluster by a smaller unit, such as "
+        "the patient, or by none.",
+    )
 
 
 def _terms(fit: Estimate, directions: np.ndarray) -> str:

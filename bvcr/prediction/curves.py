@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from bvcr.estimation.estimate import Estimate
 from bvcr.estimation.record import FitRecord
 from bvcr.kernels.incidence import accumulate
 from bvcr.kernels.influence import Derivatives, WeightedSums, differentiate
@@ -15,7 +16,7 @@ from bvcr.model.arguments import one_of
 from bvcr.notes import Note
 from bvcr.prediction.baseline import release_pages
 from bvcr.prediction.blocks import BlockTrees
-from bvcr.prediction.cautions import warn_of_estimates
+from bvcr.prediction.cautions import warn_of_estimates, warn_of_hidden_events
 from bvcr.prediction.population import Given, Population
 from bvcr.prediction.steps import Steps
 from bvcr.runtime.buffers import empty
@@ -61,12 +62,14 @@ class Curves:
         self._trees = BlockTrees(steps, self._rounding.reach(cuts))
         self._hazards = steps.hazards()
         self._blocks = self._trees.blocks(steps.estimates, self._hazards, run)
-        self._rival = None
-        if rival := steps.rival():
-            self._rival = rival[1], self._trees.blocks(*rival, run)
+        self._rival, self._further = (
+            rival and (rival[1], self._trees.blocks(*rival, run))
+            for rival in map(steps.rival, (_idle_directions, _infinite_directions))
+        )
         for each in steps.baselines:
             release_pages(each)
         warn_of_estimates(fitted, aliased=any(each.means is None for each in steps.baselines))
+        warn_of_hidden_events(fitted)
 
     def entries(self, run: Mapper) -> Entries:
         return self._trees.entries(self._hazards, self._blocks, run)
@@ -138,6 +141,15 @@ class Curves:
         self._finish(rows, measure, hazard)
         return out
 
+    def unbounded(self, rows: Rows) -> np.ndarray | bool:
+        """Whether a cause's measure or hazard would be another had the solver gone further towards infinity."""
+        if self._further is None:
+            return False
+        further, here = (
+            self._accumulate(*each, rows) for each in (self._further, (self._hazards, self._blocks))
+        )
+        return _differ(further[0], here[0]) | _differ(further[1], here[1])
+
     def by_group(
         self, population: Population, weight: np.ndarray, times: np.ndarray, run: Mapper
     ) -> list[np.ndarray]:
@@ -161,7 +173,7 @@ class Curves:
             np.minimum(measure, 1.0, out=measure)
         if self._rival is not None:
             rival = self._accumulate(*self._rival, rows)[1]
-            differ = ~np.isclose(rival, hazard, rtol=RIVAL_TOLERANCE, atol=0).all(axis=2)
+            differ = _differ(rival, hazard).any(axis=2)
             measure[differ] = hazard[differ] = np.nan
 
     def _predictor(self) -> Predictor:
@@ -210,6 +222,18 @@ class Curves:
             mixtures=np.zeros((causes, channels, padded(times * causes))),
             gradient=empty(causes, times * causes, steps.parameters),
         )
+
+
+def _idle_directions(fit: Estimate) -> np.ndarray:
+    return fit.idle_directions if fit.aliased.size else fit.aliased
+
+
+def _infinite_directions(fit: Estimate) -> np.ndarray:
+    return fit.undetermined(fit.infinite) / fit.design.scale[:, None]
+
+
+def _differ(rival: np.ndarray, values: np.ndarray) -> np.ndarray:
+    return ~np.isclose(rival, values, rtol=RIVAL_TOLERANCE, atol=0)
 
 
 def parts(count: int, size: int) -> Iterator[slice]:
