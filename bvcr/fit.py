@@ -274,8 +274,9 @@ class Fit:
         """
         from bvcr.prediction.profile import profile
         from bvcr.prediction.workspace import Placement
-        from bvcr.results.masking import mask_profile
+        from bvcr.results.masking import check_min_cell, mask_profile
 
+        check_min_cell(min_cell)
         fitted, placement = self._fitted.for_rows(outside), Placement(memory, client, scratch)
         return mask_profile(profile(fitted, data, by, level, within, null, placement).table, min_cell)
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 
+from bvcr.cohort.comparisons import comparison_warnings
 from bvcr.cohort.survey import Survey
 from bvcr.model import Model, Spline, Varying
 from bvcr.model.model import varying_terms
@@ -14,6 +15,7 @@ MANY_ROWS, LARGE_WEIGHT = 100, 20
 def model_warnings(survey: Survey) -> Iterator[Note]:
     model = survey.columns.model
     yield from _unused_arguments(model)
+    yield from comparison_warnings(survey)
     if model.weights and not model.cluster and (sign := _sign_of_sampling(survey)):
         yield Note.of(
             f"The weights in {model.weights!r} {sign}, yet each counts as that many rows. If they are sampling or "

@@ -15,6 +15,7 @@ import polars as pl
 
 from bvcr import limits
 from bvcr.cohort.clean import Columns, refuse_impossible, usable
+from bvcr.cohort.comparisons import comparison_tallies
 from bvcr.cohort.days import number_line
 from bvcr.cohort.grouping import digest, factorize
 from bvcr.cohort.rounding import SINGLE
@@ -62,6 +63,7 @@ class Survey:
     | "strata" | the key of each stratum column, in the model's order | if the model has strata |
     | "groups" | the key of the frailty's column | if the model has one |
     | "censoring" | the key of `censoring_by`, if any, then as "exits"; its `COUNT` is a weight | for Fine–Gray |
+    | those of `comparison_tallies` | the columns that an expression compares | for each |
     | a categorical column's key | that key, as it was read | for each |
     | a modifier's or smooth term's key | that key, as floats; dates as days since 1970 | for each |
     """
@@ -192,6 +194,7 @@ def _tallies(frame: pl.DataFrame, columns: Columns, run: Mapper) -> dict[str, pl
         "exits": ["outcome", "time"],
     }
     groups |= {name: [name] for name in ("entry", "fold") if name in frame.columns}
+    groups |= comparison_tallies(columns.model, frame.columns)
     axes = [each.key for each in columns.wanted if each.role is Role.AXIS]
     categorical = [each.key for each in columns.wanted if is_categorical(each, frame[each.key].dtype)]
     keys = {name: frame[group] for name, group in groups.items() if group}

@@ -13,6 +13,7 @@ from bvcr.backends.baselines import whole_baseline
 from bvcr.backends.choose import open_backend
 from bvcr.backends.memory import InMemory
 from bvcr.cohort.clean import Columns
+from bvcr.cohort.comparisons import remembered_values
 from bvcr.design.design import Design
 from bvcr.design.layout import Layout
 from bvcr.design.support import Support, SupportGrid
@@ -237,7 +238,8 @@ def _summarize(backend: Backend, data: Data) -> DataSummary:
         rounding=layout.coding.rounding,
         in_days=stored[clock].is_temporal() or survey.schema[clock].is_temporal(),
         reading={name: value for name, value in options.items() if name != "path" and value is not None}
-        | backend.decisions,
+        | backend.decisions
+        | remembered_values(survey),
         numeric_labels=tuple(
             key for key in (*layout.levels, *strata) if stored.get(key, pl.Null()).is_numeric()
         ),

@@ -10,7 +10,7 @@ from bvcr.model.types import Label
 from bvcr.plots.canvas import COLOURS, GUIDE, annotate, axes, legend
 from bvcr.plots.grid import Subject
 from bvcr.prediction.profile import FLAGS, Profile, profile
-from bvcr.results.masking import mask_profile
+from bvcr.results.masking import check_min_cell, mask_profile
 
 OUTER_LEVEL = 0.998
 CURVE_POINTS = 400
@@ -28,6 +28,7 @@ class FunnelOptions:
 
 
 def funnel(subject: Subject, ax: Any, options: FunnelOptions) -> Any:
+    check_min_cell(options.min_cell)
     fitted = subject.fitted.for_rows(options.outside)
     found = profile(fitted, options.data, options.by, options.level, options.within, options.null)
     return draw_funnel(found, subject.cause, subject.outcome, options.min_cell, ax)

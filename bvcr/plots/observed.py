@@ -21,6 +21,7 @@ from bvcr.observed.curves import VALUES, curves_table
 from bvcr.observed.groups import GroupedRows, read_groups
 from bvcr.plots.canvas import LITERAL, MOST_CURVES, SIZE, annotate, axes, fitting, legend, stroke
 from bvcr.results import naming
+from bvcr.results.masking import check_min_cell
 
 MOST_STEPS = 1_000  # of one curve; more could not be seen
 FITTED_POINTS = 60
@@ -46,6 +47,7 @@ def incidence(
 ) -> Axes:
     """Draw a cause's Aalen–Johansen curve for each value of `by`; and over them, a fit's standardized ones."""
     normal_quantile(level)
+    check_min_cell(min_cell)
     if fit is not None and (by is None or not hasattr(fit, "standardize")):
         raise ModelError("fit must be a Fit, and needs by: its curves set that column to each of its values.")
     rows = read_groups(model, data, by and column_name(by, "by"))
