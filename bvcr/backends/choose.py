@@ -13,7 +13,7 @@ from bvcr.backends.scratch import check_scratch, open_scratch, scratch_place
 from bvcr.backends.splitting import FOLDS
 from bvcr.backends.streamed import Streamed, survey_in_chunks
 from bvcr.cohort.clean import Columns, tidy
-from bvcr.cohort.survey import take_survey
+from bvcr.cohort.survey import survey_table
 from bvcr.design.layout import Layout
 from bvcr.reading import Table, collect, scan
 from bvcr.runtime.threads import Mapper
@@ -65,8 +65,8 @@ def load_if_it_fits(
     frame = collect(query) if count_rows(table.frame.head(most)) < most else None
     if frame is not None and frame.height < THREADED_ROWS:
         run = map
-    survey = survey_in_chunks(table, columns, run) if frame is None else take_survey(frame, columns, run)
+    survey = survey_in_chunks(table, columns, run) if frame is None else survey_table(frame, columns, run)
     layout = Layout.of(survey, table.notes)
     if expected_memory(layout) > budget.room:
         return layout, None
-    return layout, InMemory(collect(query) if frame is None else frame, layout, run)
+    return layout, InMemory(survey.columns.excusing(collect(query) if frame is None else frame), layout, run)

@@ -3,7 +3,7 @@
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from functools import reduce
+from functools import cache, partial, reduce
 from math import ceil
 from operator import add
 from typing import Any
@@ -20,7 +20,7 @@ from bvcr.backends.splits import Split, divide
 from bvcr.backends.splitting import UNSTEADY_ORDER, Splitting
 from bvcr.cohort.clean import Columns
 from bvcr.cohort.coding import Coding
-from bvcr.cohort.survey import Survey
+from bvcr.cohort.survey import Survey, with_doses
 from bvcr.design.layout import Layout
 from bvcr.errors import DataError
 from bvcr.likelihood.fragments import ByStratum, Fragment, SplitStratum
@@ -50,8 +50,9 @@ class Cluster(Backend):
         self._problem: tuple[Problem, Future] | None = None
         workers = scheduler.workers()
         threads = sum(worker["nthreads"] for worker in workers)
-        row_ranges = self._row_ranges(*divide(data, table, columns, threads), columns)
-        self.layout = layout = Layout.of(self._survey(row_ranges), table.notes)
+        row_ranges = cache(partial(self._row_ranges, *divide(data, table, columns, threads)))
+        survey = with_doses(columns, lambda each: self._survey(row_ranges(each)))
+        self.layout = layout = Layout.of(survey, table.notes)
         limit = max(worker["memory_limit"] or np.inf for worker in workers)
         if isinstance(data, pl.LazyFrame):
             obstacle = obstacle or UNSTEADY_ORDER
@@ -61,7 +62,7 @@ class Cluster(Backend):
         shards = threads * ceil(sizes.sum() / (threads * SHARD_ROWS))
         self._partition = partition = Partition.of(layout.coding, sizes, shards, splitting.largest_whole())
         shared = scheduler.share(partition)
-        senders = scheduler.map(_send_rows, list(enumerate(row_ranges)), shared)
+        senders = scheduler.map(_send_rows, list(enumerate(row_ranges(survey.columns))), shared)
         received = list(enumerate(scheduler.shuffle(senders, len(partition))))
         self._shards = scheduler.map(_receive_rows, received, shared, size)
         if partition.by_stratum:

@@ -21,7 +21,7 @@ from bvcr.backends.partition import Partition, bucket_table, keyed_messages, tak
 from bvcr.backends.scratch import Bins, Scratch
 from bvcr.backends.splitting import Splitting
 from bvcr.cohort.clean import Columns
-from bvcr.cohort.survey import Survey
+from bvcr.cohort.survey import Survey, with_doses
 from bvcr.design.layout import Layout
 from bvcr.errors import DataError
 from bvcr.likelihood.fragments import ByStratum, Fragment
@@ -42,11 +42,10 @@ def survey_in_chunks(table: Table, columns: Columns, run: Mapper = map) -> Surve
     """Survey a table of any length. Only the tallies of distinct values grow with it."""
     if table.is_query:
         count_rows(table.frame)  # refuses too many, long before the survey would come to them
-    row_range = RowRange(table.frame, columns)
     try:
-        return row_range.survey(run)
+        return with_doses(columns, lambda each: RowRange(table.frame, each).survey(run))
     except DataError:
-        refuse_all_impossible([row_range.impossible_rows()])
+        refuse_all_impossible([RowRange(table.frame, columns).impossible_rows()])
         raise
 
 

@@ -2,13 +2,17 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import reduce
+from operator import or_
 
 import polars as pl
 
 from bvcr.cohort.days import days_in, number_line
 from bvcr.cohort.derived import Derivation
+from bvcr.cohort.doses import Dose, excuses, is_missing
 from bvcr.errors import DataError
 from bvcr.model import Model
+from bvcr.model.derivation import refuse_several_values
 from bvcr.model.model import refuse_outcome_as_predictor
 from bvcr.notes import Count, Note, Private
 from bvcr.reading import roles
@@ -22,6 +26,7 @@ class Columns:
     model: Model
     wanted: tuple[Wanted, ...]
     folds: str | None = None
+    doses: tuple[Dose, ...] = ()  # a first survey finds them
 
     @classmethod
     def of(cls, model: Model, *groups: Sequence[Wanted]) -> "Columns":
@@ -30,6 +35,8 @@ class Columns:
     @classmethod
     def to_fit(cls, model: Model, folds: str | None = None) -> "Columns":
         refuse_outcome_as_predictor(model)
+        for name in model.derived:
+            refuse_several_values(name)
         labels = roles.subject_columns(model) + ([Wanted(folds, Role.IDENTIFIER)] if folds else [])
         groups = roles.outcome_columns(model), roles.predictor_columns(model), roles.baseline_columns(model)
         return cls(model, cls.of(model, *groups, labels).wanted, folds)
@@ -41,6 +48,10 @@ class Columns:
     @property
     def derived(self) -> list[Wanted]:
         return [each for each in self.wanted if each.column in self.model.derived]
+
+    def excusing(self, frame: pl.DataFrame) -> pl.DataFrame:
+        """A tidy table, with the marks of the rows that need no dose."""
+        return frame.with_columns(**excuses(self.model, self.doses, frame.schema)) if self.doses else frame
 
     def working_names(self) -> dict[str, Wanted]:
         """The wanted columns that `tidy` copies to a name that does not depend on the model."""
@@ -79,7 +90,7 @@ def tidy(frame: pl.LazyFrame, columns: Columns) -> pl.LazyFrame:
         else:
             value = pl.col(each.key)
         working.append(value.alias(name))
-    return frame.with_columns(working).with_row_index("row")
+    return frame.with_columns(working, **excuses(columns.model, columns.doses, schema)).with_row_index("row")
 
 
 def _elapsed(start: Wanted, end: Wanted, schema: pl.Schema) -> pl.Expr:
@@ -147,10 +158,15 @@ def refuse_impossible(frame: pl.DataFrame, columns: Columns) -> None:
             refuse_rows(fault, frame.filter(test)["row"])
 
 
+def complete(frame: pl.DataFrame) -> pl.DataFrame:
+    """The rows of a tidy table that have every value that they need."""
+    missing = [is_missing(frame, column.name) for column in frame if column.has_nulls()]
+    return frame.filter(~reduce(or_, missing)) if missing else frame
+
+
 def usable(frame: pl.DataFrame) -> pl.DataFrame:
-    """The rows of a tidy table that have no missing value and no zero weight."""
-    if any(column.has_nulls() for column in frame):
-        frame = frame.drop_nulls()
+    """The rows of a tidy table that are complete and have no zero weight."""
+    frame = complete(frame)
     if "weight" in frame.columns and frame["weight"].min() == 0:
         frame = frame.filter(pl.col("weight") > 0)
     return frame

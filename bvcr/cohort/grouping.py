@@ -33,7 +33,11 @@ def digest(columns: Sequence[pl.Series]) -> int:
     for column in columns:
         if column.dtype in (pl.Boolean, pl.Int8, pl.UInt8, pl.Int16):
             narrow *= np.uint32(0x9E3779B1)
-            narrow += column.to_numpy().astype(np.uint32)
+            narrow += (
+                (column.fill_null(strategy="zero") if column.has_nulls() else column)
+                .to_numpy()
+                .astype(np.uint32)
+            )
         else:
             wide ^= wide >> 32
             wide *= np.uint64(0x9E3779B97F4A7C15)

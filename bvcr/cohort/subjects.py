@@ -43,9 +43,8 @@ class SubjectRows:
         later = np.flatnonzero(self.follows)
         changed = np.zeros(len(self.order), dtype=bool)
         for column in (self.frame[name] for name in columns if name in self.frame.columns):
-            changed[later] |= (
-                column.gather(self.order[later]) != column.gather(self.order[later - 1])
-            ).to_numpy()
+            now, before = (column.gather(self.order[at]) for at in (later, later - 1))
+            changed[later] |= now.ne_missing(before).to_numpy()
         return changed
 
 

@@ -4,8 +4,8 @@ Surveys of separate chunks add up, so levels, knots and scaling are the same how
 """
 
 from collections import Counter
-from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, replace
 from functools import cached_property, reduce
 from operator import add
 from typing import Any
@@ -14,9 +14,10 @@ import numpy as np
 import polars as pl
 
 from bvcr import limits
-from bvcr.cohort.clean import Columns, refuse_impossible, usable
+from bvcr.cohort.clean import Columns, complete, refuse_impossible, usable
 from bvcr.cohort.comparisons import comparison_tallies
 from bvcr.cohort.days import number_line
+from bvcr.cohort.doses import as_dose, exposure_states, is_missing, possible_doses
 from bvcr.cohort.grouping import digest, factorize
 from bvcr.cohort.rounding import SINGLE
 from bvcr.errors import DataError, listing
@@ -27,6 +28,7 @@ from bvcr.reading.roles import Role, Wanted
 from bvcr.runtime.threads import Mapper
 
 COUNT = "count"
+LACKING = "lacking "
 DIGEST_ROWS = 131_072
 SAMPLE_ROWS = 2_000
 
@@ -64,6 +66,7 @@ class Survey:
     | "groups" | the key of the frailty's column | if the model has one |
     | "censoring" | the key of `censoring_by`, if any, then as "exits"; its `COUNT` is a weight | for Fine–Gray |
     | those of `comparison_tallies` | the columns that an expression compares | for each |
+    | `LACKING` and a modifier | its `exposure_states`, of incomplete rows too | for each possible dose |
     | a categorical column's key | that key, as it was read | for each |
     | a modifier's or smooth term's key | that key, as floats; dates as days since 1970 | for each |
     """
@@ -139,12 +142,20 @@ def is_categorical(each: Wanted, dtype: pl.DataType) -> bool:
 def take_survey(frame: pl.DataFrame, columns: Columns, run: Mapper = map) -> Survey:
     """Survey a tidy table, or one chunk of it, refusing impossible values."""
     refuse_impossible(frame, columns)
-    missing = +Counter({each.column: frame[each.key].null_count() for each in columns.sources})
+    missing = +Counter(
+        {
+            each.column: int(is_missing(frame, each.key).sum())
+            for each in columns.sources
+            if frame[each.key].has_nulls()
+        }
+    )
     kept = usable(frame)
-    weightless = frame.drop_nulls().height - kept.height if "weight" in frame.columns else 0
+    weightless = complete(frame).height - kept.height if "weight" in frame.columns else 0
     schema = dict(frame.schema)
     tallies = _tallies(kept, columns, run)
     _refuse_many_levels(columns, tallies)
+    for modifier in () if columns.doses else possible_doses(columns.model, columns.wanted):
+        tallies[LACKING + modifier] = _count(exposure_states(frame, columns.model, modifier, list(tallies)))
     numeric = [each.key for each in columns.wanted if each.role is Role.COVARIATE and each.key not in tallies]
     numeric += ["weight"] if "weight" in schema else []
     extents = (
@@ -164,6 +175,23 @@ def take_survey(frame: pl.DataFrame, columns: Columns, run: Mapper = map) -> Sur
     return Survey(
         columns, schema, frame.height, kept.height, missing, weightless, fractional, hashed, extents, tallies
     )
+
+
+def with_doses(columns: Columns, survey: Callable[[Columns], Survey]) -> Survey:
+    """Survey the data; and if a modifier turns out to be one that only the exposed have, again with the others kept."""
+    first, model = survey(columns), columns.model
+    found = (
+        as_dose(model, name.removeprefix(LACKING), states, list(first.tallies))
+        for name, states in first.tallies.items()
+        if name.startswith(LACKING)
+    )
+    doses = tuple(filter(None, found))
+    return survey(replace(columns, doses=doses)) if doses else first
+
+
+def survey_table(frame: pl.DataFrame, columns: Columns, run: Mapper = map) -> Survey:
+    """Of a whole tidy table. Its usable rows are those of `survey.columns.excusing(frame)`."""
+    return with_doses(columns, lambda each: take_survey(each.excusing(frame), each, run))
 
 
 def add_surveys(surveys: Iterable[Survey]) -> Survey:
@@ -198,7 +226,7 @@ def _tallies(frame: pl.DataFrame, columns: Columns, run: Mapper) -> dict[str, pl
     axes = [each.key for each in columns.wanted if each.role is Role.AXIS]
     categorical = [each.key for each in columns.wanted if is_categorical(each, frame[each.key].dtype)]
     keys = {name: frame[group] for name, group in groups.items() if group}
-    keys |= {key: frame[[key]] for key in axes + categorical}
+    keys |= {key: frame[[key]].drop_nulls() for key in axes + categorical}
     tallies = dict(zip(keys, run(_count, keys.values()), strict=True))
     if is_subdistribution(columns.model):
         by, weight = (

@@ -170,9 +170,19 @@ class Layout:
         return self.time_axis if spline.column is None else self.axis(spline.column)
 
     @property
+    def doses(self) -> list[str]:
+        """The modifiers that only the exposed have."""
+        return [each.modifier for each in self.survey.columns.doses]
+
+    @property
     def bare_modifiers(self) -> list[str]:
-        """The modifiers that could have a background: neither the strata nor a `vary(s(x))` take its place."""
-        covered = {None, *strata_columns(self.model), *(term.column for term in varying_smooths(self.model))}
+        """The modifiers that could have a background: all rows have them, and no stratum or term takes its place."""
+        covered = {
+            None,
+            *self.doses,
+            *strata_columns(self.model),
+            *(term.column for term in varying_smooths(self.model)),
+        }
         modifiers = dict.fromkeys(term.modifier for term in varying_terms(self.model))
         return [
             str(each) for each in modifiers if each not in covered and len(self.axis(str(each)).values) > 1

@@ -43,7 +43,7 @@ class Support:
 def nearest_place(values: np.ndarray, lower: float, upper: float, places: int) -> np.ndarray:
     if places == 1:
         return np.zeros(len(values), dtype=np.uint8)
-    scaled = (values - lower) * ((places - 1) / (upper - lower)) + (0.5 + NUDGE * places)
+    scaled = (np.fmax(values, lower) - lower) * ((places - 1) / (upper - lower)) + (0.5 + NUDGE * places)
     return scaled.clip(0, places - 1).astype(np.uint8)
 
 
@@ -63,6 +63,7 @@ class SupportGrid:
     base: float
     far: float
     side_count: int
+    is_dose: bool = False  # then the unexposed have no place, and count at all
 
     @classmethod
     def of(cls, layout: Layout, term: Term) -> "SupportGrid":
@@ -71,7 +72,7 @@ class SupportGrid:
         lower, upper, gap = (across.lower, across.upper, 0.0) if across else (0.0, 0.0, 0.0)
         if lower < upper and len(values := layout.axis(str(term.modifier)).values) > 1:
             gap = float(np.median(np.diff(values))) / (upper - lower)
-        return cls(term, span, lower, upper, gap, *_extremes(layout, term))
+        return cls(term, span, lower, upper, gap, *_extremes(layout, term), term.modifier in layout.doses)
 
     @property
     def times(self) -> np.ndarray:
@@ -94,6 +95,8 @@ class SupportGrid:
     def judge(self, changes: np.ndarray) -> Support:
         """From the (side, place, time + 1) sums of `add_changes`. Without a time axis, any time will do."""
         at_risk = changes[:, :, :-1].cumsum(axis=2).round()
+        if self.is_dose:
+            at_risk[1] = at_risk[1].sum(axis=0)
         cells = self._surrounded(at_risk).sum(axis=0) >= min(self.side_count, 2)
         if self.term.time_basis:
             return Support(self.times, self.lower, self.upper, cells)

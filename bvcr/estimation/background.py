@@ -26,6 +26,7 @@ RIDGE = 1e-8  # relative; information below it is rounding error
 PLAIN, EAGERNESS = 0.001, 15.0
 # A fit that cannot add one warns at WORRYING, or if an exposure's p-value goes from under FOUND to over LOST.
 WORRYING, FOUND, LOST = 0.01, 0.05, 0.2
+INSEPARABLE = 0.9  # an overlap beyond which the cells are too coarse to show what is left to the exposure
 
 
 def inseparable_modifiers(layout: Layout) -> list[str]:
@@ -62,7 +63,7 @@ class BackgroundCheck:
 
     def __init__(self, estimator: Estimator, point: FitPoint, modifier: str) -> None:
         layout, design = estimator.backend.layout, point.design
-        self.modifier = modifier
+        self.modifier, self._point = modifier, point
         self._exposures = [term for term in design.terms if term.key and term.modifier == modifier]
         terms = [*self._exposures, *_main_effects(layout, design, modifier)]
         (self._surface,) = layout.background(modifier, self._exposures)
@@ -128,11 +129,15 @@ class BackgroundCheck:
         )
 
     def _loses_change(self, term: Term, own: np.ndarray) -> bool:
-        contrasts = dict(term.hypotheses())["modifier"]
-        without, beside = (
-            directional_test(each, contrasts, DIRECTIONAL_DF).p for each in self._profiles(own)
+        contrasts, params = (
+            dict(term.hypotheses())["modifier"],
+            self._point.params[self._point.design.slices[term.name]],
         )
-        return (without or 1.0) < FOUND and (beside or 1.0) > LOST
+        at_zero = (
+            replace(each, score=each.score + each.information @ params) for each in self._profiles(own)
+        )
+        without, beside = (directional_test(each, contrasts, DIRECTIONAL_DF).p or 1.0 for each in at_zero)
+        return without < FOUND and (beside > LOST or self.overlap > INSEPARABLE)
 
     def _profiles(self, own: np.ndarray) -> tuple[ProfiledScore, ProfiledScore]:
         """Of one exposure: without the background, and beside it."""

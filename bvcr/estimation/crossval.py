@@ -97,9 +97,9 @@ class GridSearch:
                 objective.coordinates.strengths(dict.fromkeys(names, self.grid[index]))
             )
             free = find_aliased(objective, curvature).free
-            if start is not None and start.point[~free].any():
-                start = None
-            solution = maximize(objective, curvature, free, start, tolerance=PATH_TOLERANCE)
+            solution = maximize(
+                objective, curvature, free, start and start.if_free(free), tolerance=PATH_TOLERANCE
+            )
             start = solution.evaluated if solution.converged else None
             self.failures += not solution.converged
             self.estimator.progress.finish_fit()

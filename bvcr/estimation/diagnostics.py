@@ -1,18 +1,20 @@
 """The warnings that an estimate calls for."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 
 import numpy as np
 
 from bvcr.errors import listing
 from bvcr.estimation.estimate import Estimate
-from bvcr.notes import Count, Note
+from bvcr.model.types import Label
+from bvcr.notes import Count, Note, Part
 
 CLUSTERS_PER_PARAMETER = 10
 FEWEST_CLUSTERS = 30
 
 
-def diagnose(estimate: Estimate) -> Iterator[Note]:
+def diagnose(estimate: Estimate, references: Mapping[str, Label]) -> Iterator[Note]:
+    """`references` are the reference levels that have no events, by column."""
     if not estimate.converged:
         yield (
             Note.of(
@@ -38,6 +40,15 @@ def diagnose(estimate: Estimate) -> Iterator[Note]:
             )
         )
     whole, part = _affected(estimate, estimate.infinite)
+    for column, level in references.items():
+        own = [
+            term.name for term in estimate.design.terms if term.column == column and term.level is not None
+        ]
+        whole, part = ([name for name in names if name not in own] for names in (whole, part))
+        yield Note.of(
+            f"No estimate for {listing(own)}: the reference level of {column!r}, {level!r}, has no events, so every "
+            "ratio against it is infinite (separation). Choose another with reference= or --reference, or merge levels."
+        )
     if whole:
         yield (
             Note.of(
@@ -53,7 +64,9 @@ def diagnose(estimate: Estimate) -> Iterator[Note]:
             )
         )
     clusters = estimate.clusters
-    if clusters is not None and clusters < max(FEWEST_CLUSTERS, CLUSTERS_PER_PARAMETER * estimate.edf):
+    if not estimate.has_errors:
+        yield one_cluster("All rows are in one cluster")
+    elif clusters is not None and clusters < max(FEWEST_CLUSTERS, CLUSTERS_PER_PARAMETER * estimate.edf):
         yield (
             Note.of(
                 "There are few clusters (",
@@ -62,6 +75,14 @@ def diagnose(estimate: Estimate) -> Iterator[Note]:
                 "standard errors and p-values may be too small.",
             )
         )
+
+
+def one_cluster(*fault: Part) -> Note:
+    return Note.of(
+        *fault,
+        ", which shows no variance, so standard errors and limits are left blank. Cluster by a smaller unit, such as "
+        "the patient, or by none.",
+    )
 
 
 def _affected(estimate: Estimate, directions: np.ndarray) -> tuple[list[str], list[str]]:

@@ -24,7 +24,7 @@ from bvcr.estimation.crossval import cross_validate, make_grid
 from bvcr.estimation.diagnostics import diagnose
 from bvcr.estimation.estimate import Estimate
 from bvcr.estimation.estimator import Estimator, spell_out, surfaces
-from bvcr.estimation.few_events import few_events_warnings, terms_with_few_events
+from bvcr.estimation.few_events import eventless_references, few_events_warnings, terms_with_few_events
 from bvcr.estimation.prior import smoothed_terms
 from bvcr.estimation.record import CauseRecord, DataSummary, FitRecord
 from bvcr.frailty.integrated import Integrated
@@ -98,10 +98,13 @@ def fit_causes(backend: Backend, penalty: Smoothing, data: DataSummary, progress
         if not data.events[estimator.cause]:
             estimator.notes.append(Note.of("There are no events, so nothing is estimated."))
         elif penalty == "auto":  # under any penalty, the tests warn of few events
-            estimator.notes += [*diagnose(estimate), *few_events_warnings(estimate)]
+            estimator.notes += [
+                *diagnose(estimate, eventless_references(estimator, estimate)),
+                *few_events_warnings(estimate),
+            ]
         else:
             estimate = check_backgrounds(estimator, estimate)
-            estimator.notes += diagnose(estimate)
+            estimator.notes += diagnose(estimate, eventless_references(estimator, estimate))
         causes.append(_with_baseline(estimator, cause, estimate))
         notes += [note.about(cause) for note in estimator.notes]
     return FitRecord(
@@ -244,4 +247,5 @@ def _summarize(backend: Backend, data: Data) -> DataSummary:
             key for key in (*layout.levels, *strata) if stored.get(key, pl.Null()).is_numeric()
         ),
         indicators=tuple(key for key, extent in survey.extents.items() if extent.is_indicator),
+        doses=survey.columns.doses,
     )

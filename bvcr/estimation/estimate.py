@@ -175,6 +175,11 @@ class Estimate:
         return self.model_covariance if self.score_products is None else self.sandwich
 
     @property
+    def has_errors(self) -> bool:
+        """One cluster shows no variance. `covariance` stays finite, so whatever reports it must ask this."""
+        return self.clusters != 1
+
+    @property
     def bias(self) -> np.ndarray:
         """b = −MQη̃."""
         return -self.inverse @ self.score if self.penalties else np.zeros(self.design.size)

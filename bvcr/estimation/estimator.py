@@ -53,6 +53,11 @@ def spell_out(design: Design, penalty: Penalty | Mapping[str, Penalty] | None) -
     }
 
 
+def needs_separating(objective: Objective, solution: Solution) -> bool:
+    """A background is first made orthogonal to other terms at zero. For their meaning it must be so at the end."""
+    return bool(objective.coordinates.held.any()) and not solution.drifting
+
+
 @dataclass
 class Estimator:
     """One cause of the data that a back end holds. Warnings are added to `notes`."""
@@ -86,6 +91,10 @@ class Estimator:
         curvature = objective.curvature(objective.coordinates.strengths(penalties))
         aliasing = find_aliased(objective, curvature)
         solution = maximize(objective, curvature, aliasing.free)
+        if needs_separating(objective, solution):
+            objective, start = objective.separated_at(solution.state, curvature)
+            aliasing = find_aliased(objective, curvature)
+            solution = maximize(objective, curvature, aliasing.free, start.if_free(aliasing.free))
         self.progress.finish_fit()
         return self.conclude(objective, aliasing, solution, penalties)
 

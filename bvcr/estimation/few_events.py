@@ -11,6 +11,7 @@ from bvcr.errors import listing
 from bvcr.estimation.estimate import Estimate
 from bvcr.estimation.estimator import Estimator
 from bvcr.likelihood.shard import Shard
+from bvcr.model.types import Label
 from bvcr.notes import Note
 
 # With fewer, a score is too skewed for a χ² reference: docs/simulation.md measures the test on either side.
@@ -27,6 +28,21 @@ def terms_with_few_events(estimator: Estimator, estimate: Estimate) -> tuple[str
     extents = estimator.backend.layout.survey.extents
     counts = estimator.backend.total(_count_events, design, terms, extents, estimator.cause)
     return tuple(term.name for term, own in zip(terms, counts, strict=True) if own.min() < FEWEST_EVENTS)
+
+
+def eventless_references(estimator: Estimator, estimate: Estimate) -> dict[str, Label]:
+    """By column, the reference levels that leave all other levels' estimates infinite by having no events."""
+    design, finite = estimate.design, estimate.determined_params(estimate.infinite)
+    terms = [
+        term for term in design.terms if term.level is not None and not finite[design.slices[term.name]].any()
+    ]
+    if not terms:
+        return {}
+    counts = estimator.backend.total(_count_events, design, terms, {}, estimator.cause)
+    pairs = zip(terms, counts, strict=True)
+    return {
+        term.column: design.levels[str(term.key)][0] for term, (own, others) in pairs if own and not others
+    }
 
 
 def few_events_warnings(estimate: Estimate) -> Iterator[Note]:

@@ -7,6 +7,7 @@ from datetime import timedelta
 import polars as pl
 
 from bvcr.cohort.coding import Outcomes
+from bvcr.cohort.doses import Dose
 from bvcr.cohort.labels import find_label
 from bvcr.cohort.rounding import Rounding
 from bvcr.design.design import Design
@@ -37,6 +38,7 @@ class DataSummary:
     reading: dict[str, str | int | tuple[str, ...]] = field(default_factory=dict)  # its `Source`'s options
     numeric_labels: tuple[str, ...] = ()  # the keys of levels and strata that the source held as numbers
     indicators: tuple[str, ...] = ()  # the keys of the numeric covariates that held 0 and 1, and nothing else
+    doses: tuple[Dose, ...] = ()
 
     def unit_warnings(self, times: Iterable[object]) -> Iterator[Note]:
         return duration_warnings(times, self.in_days)

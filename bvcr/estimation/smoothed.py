@@ -8,7 +8,7 @@ from bvcr.design.design import Design
 from bvcr.estimation.coordinates import Coordinates
 from bvcr.estimation.design_effect import PILOT_TOLERANCE, measure_design_effect
 from bvcr.estimation.estimate import Estimate
-from bvcr.estimation.estimator import Estimator
+from bvcr.estimation.estimator import Estimator, needs_separating
 from bvcr.estimation.identify import ALIASED, Aliasing, find_aliased
 from bvcr.estimation.marginal import MarginalTuner, Posterior, prior_curvature
 from bvcr.estimation.modes import carry_over, mode_matrix
@@ -98,6 +98,9 @@ class Smoother:
 
     def estimate(self, fit: SmoothedFit, rivals: np.ndarray) -> Estimate:
         """`rivals` is the variance that the designs which lost to this one add."""
+        if needs_separating(fit.objective, fit.solution):
+            objective, start = fit.objective.separated_at(fit.solution.state, fit.solution.curvature)
+            fit = self._solve(objective, start, fit.posterior.settings)
         prior, settings, basis = fit.posterior.prior, fit.posterior.settings, fit.objective.coordinates.basis
         penalties = prior.equivalent_penalties(settings, self.dispersion)
         return replace(
@@ -127,14 +130,18 @@ class Smoother:
         prior = self._prior(objective.coordinates.design)
         free, problem = self._aliasing(objective, prior).free, self.estimator.problem(prior.design)
         pilot = maximize(
-            objective, self._first_curvature(prior), free, _if_free(start, free), tolerance=PILOT_TOLERANCE
+            objective,
+            self._first_curvature(prior),
+            free,
+            start and start.if_free(free),
+            tolerance=PILOT_TOLERANCE,
         )
         return measure_design_effect(self.estimator.backend, problem, objective, pilot, free), pilot.evaluated
 
     def _solve(self, objective: Objective, start: State | None, settings: np.ndarray | None) -> SmoothedFit:
         prior = self._prior(objective.coordinates.design)
         aliasing = self._aliasing(objective, prior)
-        start = _if_free(start, aliasing.free)
+        start = start and start.if_free(aliasing.free)
         tuner = MarginalTuner(objective, aliasing.free, prior, self.dispersion, settings)
         solution = maximize(objective, self._first_curvature(prior), aliasing.free, start, retune=tuner)
         return SmoothedFit(objective, aliasing, solution, tuner.posterior(solution.state))
@@ -145,10 +152,6 @@ def _state_near(objective: Objective, params: np.ndarray) -> State | None:
     coordinates = objective.coordinates
     state = objective.at(np.where(coordinates.held, 0.0, params @ coordinates.dual))
     return state if state.loglik >= objective.first.loglik else None
-
-
-def _if_free(start: State | None, free: np.ndarray) -> State | None:
-    return None if start is None or start.point[~free].any() else start
 
 
 def _unit_information(objective: Objective, name: str) -> float:

@@ -80,7 +80,7 @@ def schoenfeld(likelihood: PartialLikelihood, params: np.ndarray) -> Iterator[tu
 
 
 def event_products(likelihood: PartialLikelihood, params: np.ndarray) -> np.ndarray:
-    """(P, P): Σ weight · r r′ over the events' Schoenfeld residuals r. If the model holds, it is like the information."""
+    """(P, P): Σ weight · r r′ over the events' Schoenfeld residuals r. It estimates the information."""
     spans = likelihood.spans
 
     def of_block(sets: RiskSets, run: Mapper) -> MeanSums:

@@ -86,9 +86,11 @@ class Spans:
             for start, values in zip(MOMENTS * ends, of_span, strict=False):
                 weights[span, :, start : start + values.shape[1]] = raised @ values
         weights = weights.reshape(self.count, len(raised), ends[-1], MOMENTS).swapaxes(1, 2)
-        span, strip = np.nonzero(weights.any(axis=(2, 3)))
-        reached = np.searchsorted(span, np.arange(self.count + 1))
-        return Functions(reached.astype(np.uint32), strip.astype(np.uint32), weights[span, strip].copy(), own)
+        spans, strip = np.nonzero(weights.any(axis=(2, 3)))
+        reached = np.searchsorted(spans, np.arange(self.count + 1))
+        return Functions(
+            reached.astype(np.uint32), strip.astype(np.uint32), weights[spans, strip].copy(), own
+        )
 
     def locate(self, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Each time's span, and its position u in it."""

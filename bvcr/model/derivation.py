@@ -78,13 +78,6 @@ def _inputs(node: Node) -> Iterator[Input]:
                 f"Write %in% as in stage %in% c(3, 4), with numbers or with text; not as {shown}."
             )
         arguments = (column,)
-    elif node.value in COMPARISONS and any(
-        each.is_call("c") and len(each.arguments) != 1 for each in arguments
-    ):
-        raise ModelError(
-            f"{node.value} compares with one value, and {shown} gives it several. Write %in% for any of them, "
-            'as in g %in% c("a", "b"), and !(g %in% c("a", "b")) for none.'
-        )
     if node.kind == "column":
         yield str(node.value), "numbers"
     elif node.kind == "constant":
@@ -107,3 +100,14 @@ def _inputs(node: Node) -> Iterator[Input]:
             raise ModelError(f"{node.value} takes one argument, in {shown}.")
         for argument in arguments:
             yield from _inputs(argument)
+
+
+def refuse_several_values(name: str) -> None:
+    """For a new fit. A saved one may hold such a comparison, which takes the first value."""
+    for node in defined(name).walk():
+        is_comparison = node.kind == "operator" and node.value in COMPARISONS and node.value != "%in%"
+        if is_comparison and any(each.is_call("c") and len(each.arguments) != 1 for each in node.arguments):
+            raise ModelError(
+                f"{node.value} compares with one value, and {shortened(node.text)} gives it several. Write %in% for "
+                'any of them, as in g %in% c("a", "b"), and !(g %in% c("a", "b")) for none.'
+            )

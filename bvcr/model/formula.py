@@ -5,7 +5,7 @@ from typing import Any
 
 from bvcr import limits
 from bvcr.errors import ModelError
-from bvcr.model.derivation import BY_CATEGORY, defined, is_factor
+from bvcr.model.derivation import BY_CATEGORY, defined, is_factor, refuse_several_values
 from bvcr.model.expansion import expand
 from bvcr.model.expression import Node, parse, shortened, tokens
 from bvcr.model.spline_arguments import smooth_options, varying_options
@@ -89,6 +89,7 @@ class _Builder:
         """Of a column, or of the one that this expression derives."""
         if node.kind == "column":
             return str(node.value)
+        refuse_several_values(node.text)
         self.arguments["derived"].append(node.text)
         return node.text
 

@@ -7,6 +7,7 @@ import numpy as np
 import polars as pl
 
 from bvcr.errors import warn
+from bvcr.estimation.diagnostics import one_cluster
 from bvcr.estimation.record import duration_warnings
 from bvcr.inference.intervals import normal_quantile
 from bvcr.model import Model
@@ -14,7 +15,6 @@ from bvcr.model.points import as_points
 from bvcr.model.types import Data, Label, Points
 from bvcr.observed.groups import By, GroupedRows, read_groups
 from bvcr.observed.jackknife import curve
-from bvcr.prediction.cautions import one_cluster
 from bvcr.prediction.observed import AalenJohansen, Histories
 from bvcr.prediction.risk_limits import NEARLY_CERTAIN, share_limits
 from bvcr.prediction.tables import as_times, numbers, one_of_each_type, refuse_large, spare_names

@@ -12,7 +12,7 @@ from bvcr.cohort.coding import Coding, make_coding, resolve_outcomes, stratum_co
 from bvcr.cohort.comparisons import absent_label_warnings, hidden_events_note, hides_events
 from bvcr.cohort.grouping import factorize
 from bvcr.cohort.subjects import SubjectRows, refuse_overlaps, with_subjects
-from bvcr.cohort.survey import Survey, take_survey
+from bvcr.cohort.survey import Survey, survey_table
 from bvcr.errors import DataError, ModelError, warn
 from bvcr.model import Model
 from bvcr.model.arguments import as_tuple, column_name
@@ -84,14 +84,14 @@ def follow_up_columns(model: Model, keys: dict[str, Wanted]) -> Columns:
 def read_usable(data: Data, columns: Columns) -> UsableRows:
     model, table = columns.model, scan(data, columns.sources)
     frame = collect(tidy(table.frame, columns))
-    survey = take_survey(frame, columns)
+    survey = survey_table(frame, columns)
     if not survey.rows:
         raise DataError(" ".join(["No rows are left to use.", *map(str, survey.drop_notes())]))
     outcomes, notes = resolve_outcomes(model, list(survey.outcomes), needs_events=False)
     warn([*table.notes, *survey.drop_notes(), *notes, *absent_label_warnings(survey)])
     clock = roles.clock(model, model.time).key
     in_days = table.stored[clock].is_temporal() or frame.schema[clock].is_temporal()
-    return UsableRows(usable(frame), survey, make_coding(survey, outcomes), in_days)
+    return UsableRows(usable(survey.columns.excusing(frame)), survey, make_coding(survey, outcomes), in_days)
 
 
 def group_rows(rows: UsableRows, by: dict[str, Wanted]) -> GroupedRows:

@@ -14,6 +14,7 @@ from bvcr.backends.choose import load_if_it_fits
 from bvcr.backends.memory import InMemory
 from bvcr.cohort.clean import Columns
 from bvcr.cohort.coding import stratum_codes
+from bvcr.cohort.doses import Dose
 from bvcr.cohort.survey import take_survey
 from bvcr.design.layout import Layout
 from bvcr.design.terms import Term
@@ -29,6 +30,7 @@ from bvcr.notes import Note
 from bvcr.placebo.shuffle import Shuffler, as_single_rows
 from bvcr.prediction.tables import spare_name
 from bvcr.reading import roles, scan
+from bvcr.reading.roles import Role, Wanted
 from bvcr.results.evidence import SIGNIFICANCE
 from bvcr.results.hypotheses import run_tests
 from bvcr.results.tables import default_test, typed_table
@@ -63,7 +65,7 @@ def placebo(
     keys = [(cause, each) for cause in fitted.outcomes.fitted for each, _ in terms[0].hypotheses()]
     lines = [(*key, len(found[key]), *_share(sum(found[key]), len(found[key]))) for key in keys]
     warn(trial.notes)
-    if untested := [cause for cause, _, count, *_ in lines if not count and fitted.events(cause)]:
+    if untested := [key[0] for key in keys if not found[key] and fitted.events(key[0])]:
         advice = "Shuffling within strata cannot change an exposure that is constant in them."
         warn([Note.of(f"No shuffled copy of {name!r} could be tested. {advice}").about(untested[0])])
     return typed_table(
@@ -116,15 +118,22 @@ class Trial:
         )  # so that the order of the rows does not matter
         self._frame = as_single_rows(frame) if counted else frame
         self._shuffler = Shuffler(self._frame, stratum_codes(self._frame, layout.coding.strata).to_numpy())
-        self._name = spare_name("placebo", [each.column for each in (*columns.wanted, *columns.sources)])
+        taken = [each.column for each in (*columns.wanted, *columns.sources)]
+        self._name = spare_name("placebo", taken)
         original = next(each for each in varying_terms(model) if each.column == term.column)
         reference = {self._name: next(iter(layout.levels[self._key]))} if self._key in layout.levels else {}
+        copy, doses, self._axes = replace(original, column=self._name), layout.survey.columns.doses, {}
+        if term.modifier in layout.doses:  # it goes with its exposure
+            copy = replace(copy, modifier=spare_name(f"{self._name} modifier", taken))
+            doses += (Dose(str(copy.modifier), (reference.get(self._name),)),)
+            self._axes = {
+                Wanted(str(copy.modifier), Role.AXIS).key: Wanted(str(term.modifier), Role.AXIS).key
+            }
         self._model = replace(
-            model,
-            varying=[*model.varying, replace(original, column=self._name)],
-            reference={**model.reference, **reference},
+            model, varying=[*model.varying, copy], reference={**model.reference, **reference}
         )
-        self._columns, self._penalty = Columns.to_fit(self._model, folds), self._with_copy(fitted, term)
+        self._columns = replace(Columns.to_fit(self._model, folds), doses=doses)
+        self._penalty = self._with_copy(fitted, term)
 
     def _with_copy(self, fitted: FitRecord, term: Term) -> Smoothing:
         """Penalties by term give the copy that of the exposure."""
@@ -137,11 +146,17 @@ class Trial:
         self, random: np.random.Generator, level: Label | None
     ) -> dict[tuple[Label, str], float | None]:
         """By cause and hypothesis, of one level of one shuffled copy."""
-        copy = self._frame[self._key].gather(self._shuffler.donors(random))
-        frame = self._frame.with_columns(copy.alias(roles.covariate(self._model, self._name).key))
+        copied, donors = (
+            {roles.covariate(self._model, self._name).key: self._key} | self._axes,
+            self._shuffler.donors(random),
+        )
+        frame = self._frame.with_columns(
+            **{new: self._frame[old].gather(donors) for new, old in copied.items()}
+        )
+        frame = self._columns.excusing(frame)
         backend = InMemory(frame, Layout.of(take_survey(frame, self._columns, self._run)), self._run)
         join_subjects(backend, self._penalty)
-        found = {}
+        found: dict[tuple[Label, str], float | None] = {}
         for cause in backend.layout.coding.outcomes.fitted:
             estimate = estimate_cause(backend, cause, self._penalty, Progress())[1]
             for term in estimate.design.terms:

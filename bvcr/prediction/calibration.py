@@ -9,12 +9,12 @@ from bvcr import limits
 from bvcr.cohort.coding import CENSORED
 from bvcr.cohort.grouping import factorize
 from bvcr.errors import warn
+from bvcr.estimation.diagnostics import one_cluster
 from bvcr.estimation.record import FitRecord
 from bvcr.inference.intervals import normal_quantile
 from bvcr.model.arguments import whole_number
 from bvcr.model.types import Data, Points
 from bvcr.notes import Note
-from bvcr.prediction.cautions import one_cluster
 from bvcr.prediction.followup import following
 from bvcr.prediction.observed import AalenJohansen
 from bvcr.prediction.steps import require_baselines

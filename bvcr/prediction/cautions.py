@@ -4,9 +4,10 @@ import numpy as np
 
 from bvcr.cohort.comparisons import hidden_events_note
 from bvcr.errors import listing, warn
+from bvcr.estimation.diagnostics import one_cluster
 from bvcr.estimation.estimate import Estimate
 from bvcr.estimation.record import FitRecord
-from bvcr.notes import Note, Part
+from bvcr.notes import Note
 from bvcr.reading.remembered import decision_key
 
 
@@ -42,18 +43,10 @@ def warn_of_hidden_events(fitted: FitRecord) -> None:
 
 def has_errors(fitted: FitRecord) -> bool:
     """Whether risks have standard errors. If not, a warning says why."""
-    if any(each.estimate.clusters == 1 for each in fitted.causes):
+    if not all(each.estimate.has_errors for each in fitted.causes):
         warn([one_cluster(f"All fitted rows are in one cluster ({fitted.model.cluster!r})")])
         return False
     return True
-
-
-def one_cluster(*fault: Part) -> Note:
-    return Note.of(
-        *fault,
-        ", which shows no variance, so standard errors and limits are left blank. Cluster by a smaller unit, such as "
-        "the patient, or by none.",
-    )
 
 
 def _terms(fit: Estimate, directions: np.ndarray) -> str:

@@ -131,8 +131,8 @@ class SurfaceGaps:
 
     @classmethod
     def all_of(cls, fitted: FitRecord) -> list["SurfaceGaps"]:
-        gapped = [name for name, support in fitted.support.items() if not support.cells.all()]
-        return [cls(fitted, fitted.design.term(name)) for name in gapped]
+        supports = ((term, fitted.support.get(term.name)) for term in fitted.terms)
+        return [cls(fitted, term) for term, support in supports if support and not support.cells.all()]
 
     def places(self, frame: pl.DataFrame) -> np.ndarray:
         """Each row's place along the modifier; −1 if the term adds nothing to it, or has no gap there."""

@@ -1,7 +1,7 @@
 """Read new rows as the fit read its own, and refuse those that it cannot speak for."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -12,6 +12,7 @@ from bvcr.backends.splits import Split, divide_scan
 from bvcr.cohort.clean import Columns, faults_of, in_rows, refuse_rows, tidy, usable
 from bvcr.cohort.coding import stratum_codes
 from bvcr.cohort.days import number_line
+from bvcr.cohort.doses import is_missing
 from bvcr.cohort.subjects import SubjectRows, refuse_overlaps, with_subjects
 from bvcr.cohort.survey import dropped_rows
 from bvcr.design.layout import Axis
@@ -106,7 +107,8 @@ def checked_rows(
     for fault, test in faults.items():
         check(partial(refuse_rows, fault), frame.filter(test)["row"] if found[fault].item() else NO_ROWS)
     check_compared_labels(fitted, frame, columns.sources if are_read else ())
-    return as_fitted(fitted, frame, columns.wanted, any_strata)
+    frame = as_fitted(fitted, frame, columns.wanted, any_strata)
+    return replace(columns, doses=fitted.data.doses).excusing(frame)
 
 
 def check_subjects(fitted: FitRecord, frame: pl.DataFrame) -> None:
@@ -163,7 +165,7 @@ class Completeness:
         for column in frame:
             if ":" in column.name:
                 cause = f"missing {column.name.partition(':')[2]!r}"
-                causes[cause] = causes.get(cause, False) or column.has_nulls()
+                causes[cause] = causes.get(cause, False) or is_missing(frame, column.name).any()
         if "weight" not in frame.columns:
             return cls(frame.height, kept.height, kept.height, causes)
         causes["weight of zero"] = bool((frame["weight"] == 0).any())
@@ -201,7 +203,9 @@ def refuse_extrapolation(fitted: FitRecord, frame: pl.DataFrame, terms: Sequence
             fault = (
                 f"{term.modifier!r} is outside the fitted range, {show(basis.lower)} to {show(basis.upper)},"
             )
-            faults[fault, basis.lower, basis.upper] = frame["row"].filter(~basis.covers(points))
+            faults[fault, basis.lower, basis.upper] = frame["row"].filter(
+                ~basis.covers(points) & ~np.isnan(points)
+            )
     for (fault, _, _), rows in faults.items():
         if fitted.outside == "hold":
             check(partial(warn_of_rows, fault, advice="They take the effects at the bound."), rows)

@@ -10,7 +10,8 @@ import polars as pl
 
 from bvcr import limits
 from bvcr.backends.pieces import PiecedTable
-from bvcr.errors import ModelError, suggest
+from bvcr.cohort.doses import exposures_of
+from bvcr.errors import ModelError, listing, suggest
 from bvcr.estimation.record import FitRecord
 from bvcr.inference.intervals import normal_quantile
 from bvcr.model.arguments import as_tuple, plain
@@ -24,7 +25,7 @@ from bvcr.prediction.subdistribution import warn_if_over_one
 from bvcr.prediction.tables import asked_times, cause_column, numbers, spare_names
 from bvcr.prediction.workspace import ANYWHERE, Needs, Placement, Workspace
 from bvcr.reading import roles
-from bvcr.reading.roles import Wanted
+from bvcr.reading.roles import Role, Wanted
 
 KEYS, ERRORS = ("cause", "time", "kind"), ("se", "lower", "upper")
 COLUMNS = (*KEYS, "incidence", *ERRORS)
@@ -82,6 +83,7 @@ def _standardize(
     time_lost = check_measure(measure) == "time_lost"
     wanted = roles.source_columns(model, roles.predictor_columns(model) + roles.baseline_columns(model))
     grid = _grid(choices, wanted, len(asked) * len(fitted.causes))
+    _require_doses(fitted, grid)
     settings = read_rows(fitted, grid, [each for each in wanted if each.column in grid]).drop("row")
     for each in wanted:
         if each.column in grid and settings[each.key].has_nulls():
@@ -112,6 +114,19 @@ def _grid(choices: Any, wanted: list[Wanted], rows_each: int) -> dict[str, list[
         raise ModelError(f"Settings × times × causes come to {size:,}; the limit is {limits.GRID_POINTS:,}.")
     columns = zip(*product(*values.values()), strict=True)
     return {name: list(map(plain, column)) for name, column in zip(values, columns, strict=True)}
+
+
+def _require_doses(fitted: FitRecord, grid: Mapping[str, object]) -> None:
+    for dose in fitted.data.doses:
+        exposures, own = (
+            {each.column for each in roles.source_columns(fitted.model, wanted)}
+            for wanted in (exposures_of(fitted.model, dose.modifier), [Wanted(dose.modifier, Role.AXIS)])
+        )
+        if (changed := exposures & set(grid)) and (absent := own - set(grid)):
+            raise ModelError(
+                f"Only the exposed have {listing(sorted(absent))}, so set must give that "
+                f"with {listing(sorted(changed))}."
+            )
 
 
 def _table(

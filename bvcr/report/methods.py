@@ -61,18 +61,11 @@ def _terms(fitted: FitRecord) -> Iterator[str]:
         spline = "a tensor-product B-spline" if len(axes) > 1 else "a B-spline"
         names = _columns(model, (term.column for term in terms))
         yield f"The effect of {names} was allowed to vary with {text.joined(axes)}, as {spline} ({PAPER})."
-    for modifier in dict.fromkeys(term.modifier for term in fitted.terms if term.is_nuisance):
-        having = [
-            each.cause
-            for each in fitted.causes
-            if modifier in (term.modifier for term in each.estimate.design.backgrounds)
-        ]
-        which = (
-            ""
-            if len(having) == len(fitted.causes)
-            else f", for {_some([naming.of_cause(model, each) for each in having])},"
-        )
-        yield f"The hazard of all rows was{which} given a main effect of {naming.of_column(model, modifier)} in the same splines."
+    for term in (each for each in fitted.terms if each.is_nuisance):
+        having = [each.cause for each in fitted.causes if term.name in each.estimate.design.slices]
+        causes = _some([naming.of_cause(model, each) for each in having])
+        name = naming.of_column(model, term.modifier)
+        yield f"For {causes}, all rows were given a main effect of {name} in the same splines (a background)."
     if design.fixed_terms:
         yield f"Effects were constant for {_columns(model, (term.column for term in design.fixed_terms))}."
     if smooth := [term.column for term in design.surface_terms if not term.takes_penalty]:

@@ -14,6 +14,7 @@ class CauseFit:
     def __init__(self, estimate: Estimate) -> None:
         self._estimate = estimate
         self._blank = np.where(estimate.determined_params(), 0.0, np.nan)
+        self._robust_blank = 0.0 if estimate.has_errors else np.nan
 
     @property
     def names(self) -> list[str]:
@@ -32,7 +33,7 @@ class CauseFit:
     @property
     def covariance(self) -> np.ndarray:
         """`model_covariance`, or `sandwich_covariance` if the model has clusters."""
-        return self._masked(self._estimate.covariance)
+        return self._masked(self._estimate.covariance) + self._robust_blank
 
     @property
     def model_covariance(self) -> np.ndarray:
@@ -42,7 +43,7 @@ class CauseFit:
     @property
     def sandwich_covariance(self) -> np.ndarray:
         """MHM, with the clusters' score outer products in place of H if the model has clusters."""
-        return self._masked(self._estimate.sandwich)
+        return self._masked(self._estimate.sandwich) + self._robust_blank
 
     def knots(self, term: str) -> dict[str, tuple[float, ...]]:
         """For each axis of a term: its lower bound, interior knots and upper bound. Dates are days since 1970."""

@@ -17,6 +17,7 @@ def combinations(
     directions = fit.undetermined() if as_reported else fit.undetermined(fit.idle_directions, fit.infinite)
     known = np.linalg.norm(scaled @ directions, axis=1) <= LEAKAGE * np.linalg.norm(scaled, axis=1)
     estimate, se = np.where(known, [rows @ fit.params + shift, standard_errors(rows, fit.covariance)], np.nan)
+    se = se if fit.has_errors else se + np.nan
     reach = normal_quantile(level) * se
     p = chi_square_tail((estimate / np.where(se > 0, se, np.nan)) ** 2, 1)
     return {"estimate": estimate, "se": se, "lower": estimate - reach, "upper": estimate + reach, "p": p}

@@ -7,6 +7,7 @@ import numpy as np
 import polars as pl
 
 from bvcr.cohort.days import number_line
+from bvcr.cohort.doses import is_missing
 from bvcr.design.design import Design
 from bvcr.design.encode import encode
 from bvcr.design.terms import Term
@@ -41,7 +42,7 @@ def contrast(fitted: FitRecord, a: Setting, b: Setting, time: "Points | None", l
         raise ModelError(f"The contrast depends on {listing(missing)}. Give it in both settings.")
     frame = read_rows(fitted, values, wanted)
     if missing := [
-        each.column for each in roles.source_columns(model, wanted) if frame[each.key].has_nulls()
+        each.column for each in roles.source_columns(model, wanted) if is_missing(frame, each.key).any()
     ]:
         raise ModelError(f"A setting gives {missing[0]!r} a missing value.")
     refuse_extrapolation(fitted, frame, terms)
@@ -132,7 +133,7 @@ def _support_warnings(
             places = [np.nan]
             if term.modifier:
                 key = Wanted(term.modifier, Role.AXIS).key
-                places = frame.select(number_line(key, frame[key].dtype)).to_series().to_list()
+                places = frame.select(number_line(key, frame[key].dtype)).to_series().drop_nulls().to_list()
             if not all(support.at(times, np.full(len(times), place)).all() for place in places):
                 yield Note.of(
                     f"Too few were at risk to show the effect of {term.name!r} at some of these points. "

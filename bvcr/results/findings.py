@@ -66,7 +66,7 @@ class _Surface:
         if shared := _shared_columns(self._fitted, self._term):
             yield f"Other terms use {shared} too, so this is only the part of its effect that they leave."
         if not evidence.p:
-            yield "The data do not determine it."
+            yield "The data do not determine it." if evidence.estimate.has_errors else "It cannot be tested."
         elif evidence.shaped:
             yield from self._changing()
         elif self._term.anchor is None:
@@ -212,6 +212,8 @@ def _background(fitted: FitRecord, estimate: Estimate) -> Iterator[str]:
             )
         elif modifier in estimate.spared:
             yield f"There is none for {name}: a check found that it would not matter."
+        elif modifier in (each.modifier for each in fitted.data.doses):
+            yield f"There is none for {name}, which only the exposed have."
         elif modifier not in stated:
             yield f"There is none for {name}, so the model assumes that the hazard needs none."
 

@@ -32,7 +32,7 @@ def run_tests(estimate: Estimate, term: Term, method: str) -> dict[str, Signific
 
 
 def _run_tests(estimate: Estimate, term: Term, method: str) -> dict[str, Significance]:
-    if not estimate.determined_params()[estimate.design.slices[term.name]].any():
+    if not (estimate.has_errors and estimate.determined_params()[estimate.design.slices[term.name]].any()):
         return {name: UNTESTED for name, _ in term.hypotheses()}
     if method == "directional" or (method == "wald" and estimate.penalties):
         profile, target_df = (
@@ -49,7 +49,7 @@ def joint_test(estimate: Estimate, terms: Sequence[Term]) -> Significance:
     """That all these terms are zero: by the default test if they have surfaces, and else by Wald's."""
     determined = estimate.determined_params()
     terms = [term for term in terms if determined[estimate.design.slices[term.name]].any()]
-    if not terms:
+    if not (terms and estimate.has_errors):
         return UNTESTED
     if estimate.penalties and terms[0].has_surface:
         contrasts = block_diag(*(dict(term.hypotheses())["zero"] for term in terms))

@@ -39,7 +39,7 @@ def compare(smaller: FitRecord, larger: FitRecord) -> pl.DataFrame:
         if reason := _model_obstacle(smaller, larger) or _estimate_obstacle(smaller, larger, cause):
             notes.append(Note.of(f"There is no likelihood-ratio test, only the AIC: {reason}.").about(cause))
         else:
-            statistic, df = max(2 * (large.loglik - small.loglik), 0.0), _rank(large) - _rank(small)
+            statistic, df = max(2 * (large.loglik - small.loglik), 0.0), large.rank - small.rank
             test = statistic, df, float(chi_square_tail(statistic, df)) if df > 0 else None
         lines.append((cause, *test, aic[1][cause] - aic[0][cause]))
     warn(notes)
@@ -129,10 +129,6 @@ def _estimate_obstacle(smaller: FitRecord, larger: FitRecord, cause: Label) -> s
     return None
 
 
-def _rank(fit: Estimate) -> int:
-    return fit.design.size - fit.aliased.shape[1]
-
-
 class _WholeTerm(NamedTuple):
     term: Term  # its first
     columns: dict[Node | None, bool]  # the meaning of each that is multiplied, and whether it has levels
@@ -146,7 +142,9 @@ def _whole_terms(model: Model, design: Design) -> dict[str, _WholeTerm]:
             {column: level is not None for column, level in _value(model, term)},
             _meaning(model, term.modifier),
         )
-        for name, (term, *_) in design.whole_terms.items()
+        for name, (term, *_) in (
+            design.whole_terms | {each.name: [each] for each in design.backgrounds}
+        ).items()
     }
 
 

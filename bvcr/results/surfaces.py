@@ -197,6 +197,8 @@ def _evaluate(
         rows = rows_at(chunk)
         blank = np.where(fit.determined(rows, own), 0.0, np.nan)
         estimate[chunk], se[chunk] = rows @ fit.params[own] + blank, standard_errors(rows, covariance) + blank
+    if not fit.has_errors and kind != "model":
+        se[:] = np.nan
     quantile = normal_quantile(level)
     if band == "simultaneous":
         sample = np.random.default_rng(0).permutation(np.flatnonzero(se > 0))[:BAND_POINTS]

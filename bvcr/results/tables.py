@@ -64,6 +64,7 @@ def coefficients(fitted: FitRecord, level: float) -> pl.DataFrame:
         at = [fit.design.slices[name].start for name in names]
         blank = np.where(fit.determined_params()[at], 0.0, np.nan)
         estimate, se = fit.params[at] + blank, np.sqrt(fit.covariance.diagonal()[at].clip(min=0)) + blank
+        se = se if fit.has_errors else se + np.nan
         limits = estimate - quantile * se, estimate + quantile * se
         with np.errstate(over="ignore", divide="ignore", invalid="ignore"):
             p = chi_square_tail((estimate / se) ** 2, 1)

@@ -42,6 +42,8 @@ FITS = {
         "auto",
     ),
     "frailty": (FRAIL, None),
+    "background": (replace(ONE_CAUSE, fixed=["x", "group"], background=True), Penalty(1, 1)),
+    "dose": (replace(ONE_CAUSE, varying=[Varying("flag", "amount", LINEAR, LINEAR)]), None),
     "fold column": (ONE_CAUSE, CrossValidation("fc", folds="part", grid=GRID)),
     "folds of clusters": (replace(FULL, causes=[1]), CrossValidation("uc", folds=2, grid=GRID)),
     **{
@@ -55,6 +57,7 @@ SPLIT_FITS = {
     "every option": (replace(FULL, strata="site"), None),
     "auto": (replace(FULL, strata=None, causes=[2]), "auto"),
     "gcv": (ONE_CAUSE, CrossValidation("gcv", grid=GRID)),
+    "background": (replace(ONE_CAUSE, strata=None, fixed=["x"], background=True), Penalty(1, 1)),
     "subjects": (replace(ONE_CAUSE, strata=None, id="stay"), None),
     "fine-gray": (replace(ONE_CAUSE, strata=None, hazard="subdistribution", weights="weight"), None),
     "fine-gray with every option": (
@@ -90,6 +93,7 @@ def extract():
         pl.col("time").clip(upper_bound=16),
         pl.col("entry").clip(upper_bound=10),
         part=row % 2,
+        amount=pl.when(pl.col("flag") == 1).then("age"),
         clinic=(row * 7 + (pl.col("event") == 1) * (row % 5)) % (13 + 7 * (pl.col("event") == 1)),
     )
 

@@ -41,7 +41,8 @@ class Direct:
             elif term.level is not None:
                 across = across * (table[term.column] == term.level).to_numpy()[:, None]
             else:
-                across = across * column(term.column, 0)[:, None]
+                shift = term.centre if term.modifier else 0.0  # which a background takes up
+                across = across * (column(term.column, 0) - shift)[:, None]
             self.parts.append((across, term.time_basis))
 
     def rows_at(self, time, rows):
