@@ -2,14 +2,18 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
+import polars as pl
 
 import bvcr
 from benchmarks.case import WARM_UP_ROWS, Case, fit_once, footprint, workload
 from benchmarks.figure import Figure, median_ratio, ratio
 from benchmarks.measure import best_time, in_turns, timed
 from bvcr.simulate.claims import READMISSION
+
+UNTIED_ROWS = 200_000
 
 
 def waves(day: np.ndarray, calendar_day: np.ndarray) -> np.ndarray:
@@ -23,6 +27,27 @@ def cross_validate(case: Case) -> tuple[float, int]:
     return seconds, fit.tuning().height
 
 
+def backgrounds(case: Case) -> Iterator[Figure]:
+    """In default fits that have none and make no check."""
+    bare = case.changed(background=False)
+    seconds = in_turns(7, checked_s=lambda: case.fit("auto"), bare_s=lambda: bare.fit("auto"))
+    yield median_ratio("the check for a background", seconds, at_most=1.1)
+    # Those who left in the first half of the year come back sooner, which the check finds.
+    early = pl.col("discharge_date").dt.month() <= 5
+    seasonal = case.changed(
+        pl.when(early).then((pl.col("days") * 0.95).ceil()).otherwise("days").alias("days")
+    )
+    assert seasonal.fit("auto").statistics()["background_edf"].item() is not None
+    untied = workload("continuous", UNTIED_ROWS)
+    for name, own, without in (
+        ("daily times, asked for", case.changed(background=True), bare),
+        ("daily times, found by the check", seasonal, bare),
+        ("untied times, asked for", untied.changed(background=True), untied.changed(background=False)),
+    ):
+        seconds = in_turns(3, background_s=partial(own.fit, "auto"), bare_s=partial(without.fit, "auto"))
+        yield median_ratio(f"a background, {name}", seconds, at_most=2.5)
+
+
 def run(full: bool) -> Iterator[Figure]:
     case = workload("readmission")
     fit_s = case.fit_seconds()
@@ -34,6 +59,8 @@ def run(full: bool) -> Iterator[Figure]:
     yield ratio(
         "auto, growing: time over one fit", at_most=5, auto_s=grown_s, fit_s=wavy.fit_seconds(), size=size
     )
+
+    yield from backgrounds(case)
 
     warm_up = bvcr.CrossValidation(method="dr", folds=2, grid=[bvcr.Penalty(time=1, modifier=1)])
     workload("readmission", WARM_UP_ROWS).fit(warm_up)

@@ -16,6 +16,7 @@ from bvcr.simulate.untied import CONTINUOUS, LAST_MODIFIER, LAST_TIME
 from bvcr.simulate.workload import Surface
 
 TRUTH = CONTINUOUS.effects[1]["z"]
+PAPER_MODEL = replace(CONTINUOUS.model, background=False)
 SIZES = [2_000, 5_000, 10_000]
 PENALTIES: dict[str, Any] = {
     "none": None,
@@ -25,7 +26,7 @@ PENALTIES: dict[str, Any] = {
 }
 # Bias and variance need the same points in every replicate, so these fits have fixed bounds.
 BOUNDED = replace(
-    CONTINUOUS.model,
+    PAPER_MODEL,
     time_spline=Spline(bounds=(0, LAST_TIME)),
     modifier_spline=Spline(bounds=(0, LAST_MODIFIER)),
 )
@@ -55,7 +56,7 @@ def penalties_replicate(rows: int, seed: int) -> dict[str, Any]:
 
 
 def defaults_replicate(rows: int, seed: int) -> dict[str, float]:
-    return measures("auto", CONTINUOUS.model.fit(CONTINUOUS.table(rows, seed), threads=1))
+    return measures("auto", PAPER_MODEL.fit(CONTINUOUS.table(rows, seed), threads=1))
 
 
 def fading(time: np.ndarray, modifier: np.ndarray) -> np.ndarray:
@@ -81,7 +82,7 @@ def fading_replicate(seed: int) -> dict[str, float]:
             "x": x,
         }
     )
-    return measures("auto", CONTINUOUS.model.fit(data, threads=1), fading)
+    return measures("auto", PAPER_MODEL.fit(data, threads=1), fading)
 
 
 def run(runner: Runner, replicates: int) -> list[str]:

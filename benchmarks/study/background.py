@@ -43,6 +43,9 @@ CONTROLS = [
     Control("gbsg", "Surv(rfstime, status)", "pgr", "hormon"),
     Control("myeloma", "Surv(entry, futime, death)", "year", "year"),
     Control("pbc", "Surv(time, status == 2)", "bili", "age"),
+    # The method was developed on the pairs above. These two only judge it.
+    Control("colon", "Surv(time, status)", "nodes", "sex", "+ strata(etype) + cluster(id)"),
+    Control("mgus2", "Surv(futime, death)", "creat", "hgb"),
 ]
 EXPOSURES: dict[str, Callable[[np.random.Generator, pl.Series], object]] = {
     "coin": lambda random, real: random.random(len(real)) < 0.5,
@@ -63,7 +66,7 @@ def rejected(fit: Fit) -> list[bool]:
 
 
 def control_replicate(position: int, exposure: str, seed: int) -> dict[str, object]:
-    control, random = CONTROLS[position], np.random.default_rng([seed, position])
+    control, random = CONTROLS[position], np.random.default_rng([seed, position, 1])
     rows = cohort(control.name)
     rows = rows.with_columns(z=EXPOSURES[exposure](random, rows[control.shuffled]))
     model = Model.from_formula(f"{control.outcome} ~ vary(z, {control.modifier}) {control.adjusters}")
@@ -74,7 +77,11 @@ def run_controls(runner: Runner, replicates: int) -> list[str]:
     lines, shares = [], []
     for position, control in enumerate(CONTROLS):
         results = [
-            runner.run(f"control-{position}-{name}", partial(control_replicate, position, name), replicates)
+            runner.run(
+                f"control-{position}-{name}",
+                partial(control_replicate, position, name),
+                max(2 * replicates // 5, 2),
+            )
             for name in EXPOSURES
         ]
         shares.append([each["rejected"] for each in results])
@@ -139,13 +146,20 @@ def scenario(name: str, strength: str) -> Scenario:
     )
 
 
+def _own_seed(name: str, strength: str, seed: int) -> int:
+    """So that the cells of a table are independent."""
+    return 100 * (seed + 1) + len(STRENGTHS) * list(COHORTS).index(name) + list(STRENGTHS).index(strength)
+
+
 def null_replicate(name: str, strength: str, seed: int) -> dict[str, object]:
-    fit = MODEL.fit(scenario(name, strength).table(seed), threads=1)
+    fit = MODEL.fit(scenario(name, strength).table(_own_seed(name, strength, seed)), threads=1)
     return {"rejected": rejected(fit), "fitted": fit.statistics()["background_edf"].item() is not None}
 
 
 def effect_replicate(name: str, strength: str, seed: int) -> dict[str, object]:
-    fit = MODEL.fit(replace(scenario(name, strength), truth=effect).table(seed), threads=1)
+    fit = MODEL.fit(
+        replace(scenario(name, strength), truth=effect).table(_own_seed(name, strength, seed)), threads=1
+    )
     points = {axis: np.linspace(ends[0], ends[-1], 21) for axis, ends in fit[1].knots("z").items()}
     return {"coverage": errors(fit, effect, **points)[1].mean()}
 
@@ -154,9 +168,9 @@ def run(runner: Runner, replicates: int) -> list[str]:
     sizes, coverages = ({name: [name] for name in COHORTS} for _ in range(2))
     for (position, name), strength in product(enumerate(COHORTS), STRENGTHS):
         key = f"background-{position}-{strength}"
-        null = runner.run(key, partial(null_replicate, name, strength), replicates)
+        null = runner.run(key, partial(null_replicate, name, strength), max(3 * replicates // 5, 2))
         sizes[name].append(f"{percent(null['rejected'].mean(axis=1))}; {100 * null['fitted'].mean():.0f}")
-        real = runner.run(f"{key}-effect", partial(effect_replicate, name, strength), max(replicates // 3, 2))
+        real = runner.run(f"{key}-effect", partial(effect_replicate, name, strength), max(replicates // 6, 2))
         coverages[name].append(percent(real["coverage"]))
     header = ["exposed", *STRENGTHS]
     return [

@@ -12,7 +12,7 @@ from benchmarks.study.testing import HYPOTHESES, rejections
 from bvcr import Model, Smooth
 from bvcr.estimation.few_events import FEWEST_EVENTS
 
-# Survival improved over the years. Without that effect, the surface would take it up and no null would hold.
+# Survival improved over the years.
 ADJUSTERS = ["age", Smooth("year", penalized=True)]
 MODEL = Model(time="stop", entry="start", event="event", varying=["z"], modifier="year", fixed=ADJUSTERS)
 PATIENTS = 103

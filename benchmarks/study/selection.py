@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 from matplotlib.figure import Figure
 
-from benchmarks.study.accuracy import BOUNDED, measures
+from benchmarks.study.accuracy import BOUNDED, PAPER_MODEL, measures
 from benchmarks.study.report import mean, table
 from benchmarks.study.runner import Runner
 from bvcr import CrossValidation, Penalty
@@ -30,7 +30,7 @@ SHARES = [0.01, 0.0707, 0.1]  # the middle one is the largest with half its curv
 
 def replicate(rows: int, seed: int) -> dict[str, float]:
     """Uses the search below `Model.fit`, so that four methods share one set of 100 fits."""
-    model, data = CONTINUOUS.model, CONTINUOUS.table(rows, seed)
+    model, data = PAPER_MODEL, CONTINUOUS.table(rows, seed)
     with open_backend(data, Columns.to_fit(model), map, None, None, None) as backend:
         search = GridSearch(Estimator(backend, 0, Progress()), CrossValidation())
         chosen = {method: search.grid[np.nanargmin(search.criteria(method))] for method in METHODS}
@@ -46,7 +46,7 @@ def range_replicate(rows: int, seed: int) -> dict[str, float]:
     data, result = CONTINUOUS.table(rows, seed), {}
     for share in SHARES:
         penalty = Penalty(share * rows**0.5, share * rows**0.5)
-        for name, model in (("fitted", CONTINUOUS.model), ("whole", BOUNDED)):
+        for name, model in (("fitted", PAPER_MODEL), ("whole", BOUNDED)):
             result |= measures(f"{share} {name}", model.fit(data, penalty, threads=1))
     return result
 

@@ -13,6 +13,7 @@ from bvcr import Model, incidence, incidence_test
 from bvcr.simulate.workload import Surface, constant
 
 MODEL = Model(
+    background=False,
     time="time",
     event="event",
     causes=[1],

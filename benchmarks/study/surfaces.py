@@ -62,7 +62,7 @@ def run(runner: Runner, replicates: int) -> list[str]:
     tables = []
     for title, scenarios in (("Held-out surfaces", HELD_OUT), ("Development surfaces", DEVELOPMENT)):
         results = [
-            runner.run(f"surface-{title[0]}{index}", partial(replicate, name), replicates)
+            runner.run(f"surface-{title[0]}{index}", partial(replicate, name), max(3 * replicates // 10, 2))
             for index, name in enumerate(scenarios)
         ]
         lines = [_line(*case, result) for case, result in zip(scenarios.items(), results, strict=True)]

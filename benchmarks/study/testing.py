@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from benchmarks.study.accuracy import TRUTH
+from benchmarks.study.accuracy import PAPER_MODEL, TRUTH
 from benchmarks.study.report import percent, table
 from benchmarks.study.runner import Runner
 from bvcr import Fit, Penalty
@@ -27,7 +27,9 @@ SURFACES = {
     "modifier only": (lambda time, modifier: np.exp(-modifier / 2), ["time"]),
     "the paper's": (TRUTH, []),
 }
-CLAIMS_MODEL = replace(READMISSION.model, causes=["readmission"], fixed=["age", "diabetes"], reference={})
+CLAIMS_MODEL = replace(
+    READMISSION.model, causes=["readmission"], fixed=["age", "diabetes"], reference={}, background=False
+)
 CLAIMS_ROWS = 5_000
 
 
@@ -38,7 +40,7 @@ def rejections(label: str, fit: Fit, method: str | None = None) -> dict[str, boo
 
 def default_replicate(surface: str, seed: int) -> dict[str, bool]:
     truth = SURFACES[surface][0]
-    fit = CONTINUOUS.model.fit(CONTINUOUS.with_surface(truth).table(ROWS, seed), threads=1)
+    fit = PAPER_MODEL.fit(CONTINUOUS.with_surface(truth).table(ROWS, seed), threads=1)
     result = rejections("default", fit)
     if surface == "constant":
         grid = {axis: np.linspace(ends[0], ends[-1], 15) for axis, ends in fit[1].knots("z").items()}
@@ -54,8 +56,8 @@ def claims_replicate(seed: int) -> dict[str, bool]:
 
 def paper_replicate(surface: str, seed: int) -> dict[str, bool]:
     data = CONTINUOUS.with_surface(SURFACES[surface][0]).table(ROWS, seed)
-    result = rejections("wald", CONTINUOUS.model.fit(data, None, threads=1))
-    penalized = CONTINUOUS.model.fit(data, PAPER_PENALTY, threads=1)
+    result = rejections("wald", PAPER_MODEL.fit(data, None, threads=1))
+    penalized = PAPER_MODEL.fit(data, PAPER_PENALTY, threads=1)
     for method in ("model", "sandwich", "gray"):
         result |= rejections(method, penalized, method)
     return result

@@ -37,13 +37,13 @@ def exposures_of(model: Model, modifier: str) -> list[Wanted]:
 
 def possible_doses(model: Model, wanted: Sequence[Wanted]) -> Iterator[str]:
     """The wanted modifiers whose columns the model has no other use for."""
+    others_wanted = set(wanted) - set(roles.predictor_columns(model))
     for modifier in dict.fromkeys(term.modifier for term in varying_terms(model) if term.modifier):
         own = Wanted(modifier, Role.AXIS)
         if {own, *exposures_of(model, modifier)} <= set(wanted):
             others = [term for term in varying_terms(model) if term.modifier != modifier]
             rest = replace(model, varying=others, modifier=None, reference={}, categorical=())
-            needed = [*roles.predictor_columns(rest), *exposures_of(model, modifier)]
-            needed += [each for each in wanted if each not in roles.predictor_columns(model)]
+            needed = [*roles.predictor_columns(rest), *exposures_of(model, modifier), *others_wanted]
             if not {each.column for each in roles.source_columns(model, needed)} & _sources(model, own):
                 yield modifier
 

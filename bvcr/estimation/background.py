@@ -5,7 +5,7 @@ from functools import cached_property
 from itertools import pairwise
 
 import numpy as np
-from scipy.linalg import block_diag, cho_factor, cho_solve
+from scipy.linalg import cho_factor, cho_solve
 
 from bvcr.design.basis import Basis
 from bvcr.design.design import Design
@@ -76,21 +76,29 @@ class BackgroundCheck:
         at = problem, point.params, point.effects, backend.risk_sums(problem, point.params, point.effects)
         products = backend.total(screened_products, *at, screen, backend.across(cell_sums, *at, screen))
         products = np.tril(products) + np.tril(products, -1).swapaxes(1, 2)
-        lifts = np.array([self._lift(terms, _middles(edges), time) for time in _middles(time_edges)])
-        whole = (lifts.swapaxes(1, 2) @ products @ lifts).sum(axis=0) / point.dispersion
+        lifts = self._lifts(terms, _middles(edges), _middles(time_edges))
+        whole = np.tensordot(lifts, products @ lifts, ([0, 1], [0, 1])) / point.dispersion
         self._score, self._information = whole[-1, :-1], whole[:-1, :-1]
         sizes = [term.size for term in terms] + [self._surface.size, screen.cells]
         *parts, self._coarse, self._fine = np.split(np.arange(sum(sizes)), np.cumsum(sizes)[:-1])
         self._own, self._stated = parts[: len(self._exposures)], np.concatenate(parts)
 
-    def _lift(self, terms: list[Term], middles: np.ndarray, time: float) -> np.ndarray:
-        """From a screen's line to the design row at this time, with the 1 still last."""
-        along = [
-            term.time_basis.matrix(np.array([time])) if term.time_basis else np.ones((1, 1)) for term in terms
+    def _lifts(self, terms: list[Term], middles: np.ndarray, times: np.ndarray) -> np.ndarray:
+        """(times, screen's width, parameters + 1): from a line to the design row, with the 1 still last."""
+        surface = self._surface.basis_rows(times.repeat(len(middles)), np.tile(middles, len(times)))
+        steps = np.broadcast_to(np.eye(len(middles)), (len(times), len(middles), len(middles)))
+        blocks = [
+            np.kron(np.eye(term.shape[0]), term.time_basis.matrix(times)[:, None])
+            if term.time_basis
+            else np.eye(term.size)
+            for term in terms
         ]
-        surface = self._surface.basis_rows(np.full(len(middles), time), middles)
-        stated = (np.kron(np.eye(term.shape[0]), each) for term, each in zip(terms, along, strict=True))
-        return block_diag(*stated, np.hstack([surface, np.eye(len(middles))]), 1.0)
+        blocks += [np.concatenate([surface.reshape(len(times), len(middles), -1), steps], axis=2), np.eye(1)]
+        corners = np.cumsum([(0, 0), *(each.shape[-2:] for each in blocks)], axis=0)
+        lifts = np.zeros((len(times), *corners[-1]))
+        for block, ((top, left), (bottom, right)) in zip(blocks, pairwise(corners), strict=True):
+            lifts[:, top:bottom, left:right] = block
+        return lifts
 
     @cached_property
     def p(self) -> float:

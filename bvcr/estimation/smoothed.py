@@ -16,16 +16,22 @@ from bvcr.estimation.newton import Solution, maximize
 from bvcr.estimation.objective import Objective, State
 from bvcr.estimation.prior import Prior, smoothed_terms
 from bvcr.estimation.uncertainty import smoothing_variance
+from bvcr.likelihood.derivatives import Evaluation
+from bvcr.likelihood.fragments import ShiftedSums
+from bvcr.likelihood.residuals import evaluate_by_events
+from bvcr.likelihood.shard import Problem, Shard
 
 PROBE_TOLERANCE = 1e-3  # in log marginal likelihood; a probe only decides whether a design is worth a fit
+MANY_ROWS = 100_000  # with fewer, passes are cheap
+AMPLE_EVENTS = 10  # for each control point, in the information on it
 
 
 @dataclass(frozen=True)
 class Probe:
     """A design's prospects, from one pass over the data."""
 
-    coordinates: Coordinates
-    state: State
+    params: np.ndarray
+    state: State | None  # if a fit can start from it
     posterior: Posterior
 
 
@@ -84,16 +90,23 @@ class Smoother:
 
     def probe(self, design: Design, current: SmoothedFit) -> Probe:
         """Tune the prior on the quadratic approximation at the current estimate, carried over to `design`."""
-        objective, prior = self._objective(design, current.carried_to(design)), self._prior(design)
+        start, prior, by_events = (
+            current.carried_to(design),
+            self._prior(design),
+            self._events_suffice(design),
+        )
+        objective = self._objective(design, start, by_events)
         tuner = MarginalTuner(objective, self._aliasing(objective, prior).free, prior, self.dispersion)
-        return Probe(objective.coordinates, objective.first, tuner.tune(objective.first, PROBE_TOLERANCE))
+        state = None if by_events or objective.coordinates.held.any() else objective.first
+        return Probe(start, state, tuner.tune(objective.first, PROBE_TOLERANCE))
 
     def fit(self, probe: Probe, current: SmoothedFit) -> SmoothedFit:
         """An infinite effect is known by its way there, so then the solver starts from zero again."""
         objective = self._objective(probe.posterior.prior.design)
-        start = None if current.solution.drifting else probe.state
-        if start and (probe.coordinates.held.any() or objective.coordinates.held.any()):
-            start = _state_near(objective, probe.coordinates.basis @ start.point)
+        start = None
+        if not current.solution.drifting:
+            is_valid = probe.state and not objective.coordinates.held.any()
+            start = probe.state if is_valid else _state_near(objective, probe.params)
         return self._solve(objective, start, probe.posterior.settings)
 
     def estimate(self, fit: SmoothedFit, rivals: np.ndarray) -> Estimate:
@@ -110,11 +123,35 @@ class Smoother:
             smoothing_variance=basis @ smoothing_variance(fit.posterior) @ basis.T + rivals,
         )
 
-    def _objective(self, design: Design, start: np.ndarray | None = None) -> Objective:
-        modes = {term.name: mode_matrix(term) for term in smoothed_terms(design)}
-        return self.estimator.objective(
-            self.estimator.problem(design), Coordinates(design, modes=modes), start
+    def _events_suffice(self, design: Design) -> bool:
+        """Whether a probe may take its information from the events alone.
+
+        A background makes every row's risk change with time, and then the integrals over the rows are most of a pass.
+        """
+        estimator, unit = self.estimator, self.estimator.backend.layout.survey.mean_weight
+        return (
+            estimator.rows >= MANY_ROWS
+            and estimator.frailty is None
+            and any(term.gives_way for term in design.terms)
+            and all(
+                self._information[term.name] >= AMPLE_EVENTS * unit * term.size
+                for term in smoothed_terms(design)
+            )
         )
+
+    def _objective(
+        self, design: Design, start: np.ndarray | None = None, by_events: bool = False
+    ) -> Objective:
+        modes = {term.name: mode_matrix(term) for term in smoothed_terms(design)}
+        problem, coordinates = self.estimator.problem(design), Coordinates(design, modes=modes)
+        if not by_events:
+            return self.estimator.objective(problem, coordinates, start)
+        backend = self.estimator.backend
+
+        def evaluate(params: np.ndarray) -> Evaluation:
+            return backend.total(_by_events, problem, params, backend.risk_sums(problem, params))
+
+        return Objective(evaluate, coordinates, self.estimator.rows, backend.layout.survey.mean_weight, start)
 
     def _prior(self, design: Design) -> Prior:
         return Prior(design, {name: value / self.dispersion for name, value in self._information.items()})
@@ -145,6 +182,10 @@ class Smoother:
         tuner = MarginalTuner(objective, aliasing.free, prior, self.dispersion, settings)
         solution = maximize(objective, self._first_curvature(prior), aliasing.free, start, retune=tuner)
         return SmoothedFit(objective, aliasing, solution, tuner.posterior(solution.state))
+
+
+def _by_events(shard: Shard, problem: Problem, params: np.ndarray, total: ShiftedSums | None) -> Evaluation:
+    return evaluate_by_events(shard.likelihood(problem, total), params)
 
 
 def _state_near(objective: Objective, params: np.ndarray) -> State | None:

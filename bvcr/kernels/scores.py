@@ -81,13 +81,12 @@ def add_columns(source: np.ndarray, columns: np.ndarray, out: np.ndarray) -> Non
 
 @kernel
 def find_cells(cuts: np.ndarray, values: np.ndarray, out: np.ndarray) -> None:
-    """out[i] = the number of the sorted `cuts` that are at most values[i]. It bisects without a branch."""
+    """out[i] = the number of `cuts` that are at most values[i]. Counting them is quicker than a search's branches."""
     for i, value in enumerate(values):
-        first, length = 0, len(cuts)
-        while length > 1:
-            half = length >> 1
-            first, length = first + half * (cuts[np.uint64(first + half - 1)] <= value), length - half
-        out[i] = first + (length > 0 and cuts[np.uint64(first)] <= value)
+        count = 0
+        for cut in cuts:
+            count += cut <= value
+        out[i] = count
 
 
 @kernel
@@ -121,9 +120,10 @@ def fill_cell_residuals(
 def fill_residuals(
     rows: Covariates, events: np.ndarray, times: np.ndarray, sums: np.ndarray, out: np.ndarray
 ) -> None:
-    """out[e] = v less its mean over the event's risk set. `out` starts at zero, and its last column ends so."""
+    """out[e] = v less its mean over the event's risk set. Its last column is 1. `out` starts at zero."""
     for event, row in enumerate(events):
         line = out[event : event + 1]
         add_constants(rows, row, 1.0, line)
         add_sparse(rows.exposures, row, 1.0, line)
         add_row(sums, times[event], -1 / sums[times[event], sums.shape[1] - 1], line, 0)
+        line[0, out.shape[1] - 1] = 1

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from copy import copy
+from dataclasses import replace
 from functools import partial, reduce
 from operator import add
 
@@ -10,10 +11,10 @@ import numpy as np
 from bvcr.design.design import Design
 from bvcr.kernels.padding import LANES, pad_columns, padded
 from bvcr.kernels.scores import add_design_rows, add_rows, fill_residuals
-from bvcr.likelihood.derivatives import BlockSums, MeanSums, assemble, block_sums
+from bvcr.likelihood.derivatives import BlockSums, Evaluation, MeanSums, assemble, block_sums
 from bvcr.likelihood.grams import time_gram
 from bvcr.likelihood.partial import PartialLikelihood
-from bvcr.likelihood.risk_sets import Block, EventTile, RiskSets
+from bvcr.likelihood.risk_sets import Block, EventTile, OutOfRange, RiskSets
 from bvcr.likelihood.tiles import Tile
 from bvcr.likelihood.times import Times
 from bvcr.runtime.buffers import zeros
@@ -79,24 +80,40 @@ def schoenfeld(likelihood: PartialLikelihood, params: np.ndarray) -> Iterator[tu
         yield from block
 
 
-def event_products(likelihood: PartialLikelihood, params: np.ndarray) -> np.ndarray:
-    """(P, P): Σ weight · r r′ over the events' Schoenfeld residuals r. It estimates the information."""
+def evaluate_by_events(likelihood: PartialLikelihood, params: np.ndarray) -> Evaluation:
+    """ℓ and the score; and for the information Σ weight · r r′, over the events' Schoenfeld residuals r.
+
+    That estimates it if the model holds, and needs no integrals over the rows at risk.
+    """
     spans = likelihood.spans
 
     def of_block(sets: RiskSets, run: Mapper) -> MeanSums:
+        sums = sets.corrected_sums(sets.ties.correction)
+
         def of_part(part: EventTile) -> MeanSums:
             times, lines = part.event_times, zeros(len(part.events), spans.width)
-            fill_residuals(part.at_risk.covariates, part.events, times, sets.sums, lines)
+            fill_residuals(part.at_risk.covariates, part.events, times, sums, lines)
             at = Times(sets.block.times.time[times], sets.block.times.origin[times], spans)
             constant, below = time_gram(at, lines, np.sqrt(part.weights))
             return MeanSums(0.0, below[:, -1, :-1], constant, below[:, :-1, :-1])
 
-        return reduce(
-            add, run(of_part, [part for part in sets.block.parts if len(part.events)]), MeanSums.zero(spans)
-        )
+        parts = [part for part in sets.block.parts if len(part.events)]
+        return reduce(add, run(of_part, parts), replace(MeanSums.zero(spans), log_sum=sets.log_sum()))
 
-    total = reduce(add, likelihood.over_risk_sets(params, of_block), MeanSums.zero(spans))
-    return spans.lift_matrix(total.constant, total.exposure)
+    try:
+        total = reduce(add, likelihood.over_risk_sets(params, of_block), MeanSums.zero(spans))
+    except OutOfRange:
+        return Evaluation.flat(-np.inf, len(params))
+    return Evaluation(
+        likelihood.event_sum(params) - total.log_sum,
+        spans.lift_vector(total.first),
+        spans.lift_matrix(total.constant, total.exposure),
+        likelihood.cohort.weights(likelihood.timeline.event).sum() * likelihood.design.scale**2,  # a bound
+    )
+
+
+def event_products(likelihood: PartialLikelihood, params: np.ndarray) -> np.ndarray:
+    return evaluate_by_events(likelihood, params).information
 
 
 def weighted_information(likelihood: PartialLikelihood, params: np.ndarray, factor: np.ndarray) -> np.ndarray:

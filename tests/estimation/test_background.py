@@ -11,12 +11,14 @@ import bvcr
 from bvcr import CrossValidation, Model, ModelError, Penalty, Smooth, Spline, Varying
 from bvcr.backends.choose import open_backend
 from bvcr.cohort.clean import Columns
+from bvcr.estimation import smoothed
 from bvcr.estimation.background import BackgroundCheck, FitPoint
 from bvcr.estimation.estimator import Estimator
+from bvcr.likelihood.residuals import evaluate_by_events
 from bvcr.model.file import read_model_file, to_toml
 from bvcr.runtime.progress import Progress
 from tests.helpers.backgrounds import aging, background_edf, fit_terms
-from tests.helpers.cases import assert_close, random_table
+from tests.helpers.cases import assert_close, engine, random_table
 from tests.helpers.direct import Direct
 from tests.helpers.results import LINE, assert_same_estimates, quiet_fit
 
@@ -139,7 +141,23 @@ def test_the_likelihood_is_that_of_direct_sums(ties):
         risk = direct.weight[rows] * np.exp(design @ estimate.params)
         residuals = design[tied] - risk @ design / risk.sum()
         products = products + residuals.T * direct.weight[rows][tied] @ residuals
-    assert_close(estimate.event_products, products)
+    if ties == "breslow":
+        assert_close(estimate.event_products, products)
+    by_events = evaluate_by_events(engine(model, table)[0], estimate.params)
+    assert_close(by_events.loglik, estimate.loglik)
+    assert_close(by_events.score, estimate.score, 1e-7)
+
+
+def test_probes_by_the_events_alone_choose_the_same_splines(monkeypatch):
+    rng = np.random.default_rng(5)
+    day = rng.integers(0, 400, 12_000)
+    time = np.ceil(rng.exponential(15 * np.exp(-0.3 * np.sin(day / 12))))
+    rows = pl.DataFrame({"t": time.clip(max=8), "e": time <= 8, "day": day, "z": rng.random(12_000) < 0.5})
+    exact = fit_terms("vary(z, day, time_size = 4)", rows)
+    monkeypatch.setattr(smoothed, "MANY_ROWS", 0)
+    quick = fit_terms("vary(z, day, time_size = 4)", rows)
+    assert quick.penalties()["modifier_size"].item() > 7 and not quick.tuning().equals(exact.tuning())
+    assert np.allclose(quick[True].params, exact[True].params, atol=1e-3)
 
 
 def test_it_is_a_surface_on_a_column_of_ones():
