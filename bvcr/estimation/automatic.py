@@ -20,6 +20,7 @@ from bvcr.estimation.prior import smoothed_terms
 from bvcr.estimation.smoothed import Probe, SmoothedFit, Smoother
 from bvcr.estimation.uncertainty import rival_variance
 from bvcr.likelihood.spans import Spans
+from bvcr.model import Smooth
 from bvcr.notes import Note
 
 # The sizes to grow through. The first step is long, because waves that a spline cannot follow look like noise to it.
@@ -171,12 +172,20 @@ class SplineSearch:
         before, kept = self.choices, []
         found = {spline: self._challenge({**before, spline: knots}) for spline, knots in changes.items()}
         challengers = {spline: each for spline, each in found.items() if each}
-        for spline in sorted(challengers, key=lambda each: -challengers[each].posterior.value):
+        for spline in sorted(
+            challengers, key=lambda each: (not self._has_priority(each), -challengers[each].posterior.value)
+        ):
             choices = {**self.choices, spline: changes[spline]}
             probe = challengers[spline] if self.choices is before else self._challenge(choices)
             if probe and self._adopt(choices, probe):
                 kept.append(spline)
         return kept
+
+    def _has_priority(self, spline: TermSpline) -> bool:
+        """A smooth goes before the background of its column, which would otherwise take its curve from it."""
+        return isinstance(spline.term, Smooth) and any(
+            each.column == spline.column for each in self.best.design.backgrounds
+        )
 
     def _promising(self, changes: Choices, gain: float) -> bool:
         """Changes that are too large to try together may still be promising one by one."""

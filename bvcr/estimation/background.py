@@ -5,7 +5,6 @@ from functools import cached_property
 from itertools import pairwise
 
 import numpy as np
-from scipy.linalg import cho_factor, cho_solve
 
 from bvcr.design.basis import Basis
 from bvcr.design.design import Design
@@ -62,59 +61,37 @@ class BackgroundCheck:
     """Score tests in the exposures' surfaces, the background that they lack, and a step function of the modifier."""
 
     def __init__(self, estimator: Estimator, point: FitPoint, modifier: str) -> None:
-        layout, design = estimator.backend.layout, point.design
-        self.modifier, self._point = modifier, point
-        self._exposures = [term for term in design.terms if term.key and term.modifier == modifier]
-        terms = [*self._exposures, *_main_effects(layout, design, modifier)]
-        (self._surface,) = layout.background(modifier, self._exposures)
+        self._layout, design = estimator.backend.layout, point.design
+        self.exposures: list[Term] = [term for term in design.terms if term.key and term.modifier == modifier]
+        terms = [*self.exposures, *_main_effects(self._layout, design, modifier)]
+        (self._surface,) = self._layout.background(modifier, self.exposures)
         edges = _cell_edges(self._surface.modifier_basis, CELLS)
         timed = max((term.time_basis for term in terms if term.time_basis), key=_size, default=None)
         time_edges = _cell_edges(timed, TIME_CELLS)
         slots = [design.first_slot[term.name] + each for term in terms for each in range(term.shape[0])]
-        screen = Screen(self._exposures[0], tuple(slots), tuple(edges[1:-1]), tuple(time_edges[1:-1]))
+        screen = Screen(self.exposures[0], tuple(slots), tuple(edges[1:-1]), tuple(time_edges[1:-1]))
         backend, problem = estimator.backend, estimator.problem(design)
         at = problem, point.params, point.effects, backend.risk_sums(problem, point.params, point.effects)
         products = backend.total(screened_products, *at, screen, backend.across(cell_sums, *at, screen))
-        products = np.tril(products) + np.tril(products, -1).swapaxes(1, 2)
-        lifts = self._lifts(terms, _middles(edges), _middles(time_edges))
-        whole = np.tensordot(lifts, products @ lifts, ([0, 1], [0, 1])) / point.dispersion
+        self._products = (np.tril(products) + np.tril(products, -1).swapaxes(1, 2)) / point.dispersion
+        self._lifts = _lifts(terms, self._surface, _middles(edges), _middles(time_edges))
+        whole = np.tensordot(self._lifts, self._products @ self._lifts, ([0, 1], [0, 1]))
         self._score, self._information = whole[-1, :-1], whole[:-1, :-1]
         sizes = [term.size for term in terms] + [self._surface.size, screen.cells]
         *parts, self._coarse, self._fine = np.split(np.arange(sum(sizes)), np.cumsum(sizes)[:-1])
-        self._own, self._stated = parts[: len(self._exposures)], np.concatenate(parts)
-
-    def _lifts(self, terms: list[Term], middles: np.ndarray, times: np.ndarray) -> np.ndarray:
-        """(times, screen's width, parameters + 1): from a line to the design row, with the 1 still last."""
-        surface = self._surface.basis_rows(times.repeat(len(middles)), np.tile(middles, len(times)))
-        steps = np.broadcast_to(np.eye(len(middles)), (len(times), len(middles), len(middles)))
-        blocks = [
-            np.kron(np.eye(term.shape[0]), term.time_basis.matrix(times)[:, None])
-            if term.time_basis
-            else np.eye(term.size)
-            for term in terms
-        ]
-        blocks += [np.concatenate([surface.reshape(len(times), len(middles), -1), steps], axis=2), np.eye(1)]
-        corners = np.cumsum([(0, 0), *(each.shape[-2:] for each in blocks)], axis=0)
-        lifts = np.zeros((len(times), *corners[-1]))
-        for block, ((top, left), (bottom, right)) in zip(blocks, pairwise(corners), strict=True):
-            lifts[:, top:bottom, left:right] = block
-        return lifts
+        self._own, self._stated = dict(zip(self.exposures, parts, strict=False)), np.concatenate(parts)
 
     @cached_property
     def p(self) -> float:
-        """Of no background, from the rows' evidence that the exposures' surfaces cannot take up."""
-        contrasts = dict(self._surface.hypotheses())["zero"]
-        coarse = directional_test(self._profile(self._coarse, self._stated), contrasts, DIRECTIONAL_DF)
-        rest = self._profile(self._fine, np.append(self._stated, self._coarse))
-        fine = directional_test(rest, np.eye(len(self._fine)), FINE_DF)
-        return min(coarse.p or 1.0, 2 * (fine.p or 1.0))
+        """Of no background, from the evidence that the exposures' surfaces cannot take up. It errs towards small."""
+        return self._p(self._information)
 
     @cached_property
     def overlap(self) -> float:
         """The largest share of an exposure's information on change with the modifier that a background would take."""
         shares = [0.0]
-        for term, own in zip(self._exposures, self._own, strict=True):
-            without, beside = (_across(term, profile) for profile in self._profiles(own))
+        for term in self.exposures:
+            without, beside = (_across(term, self._of_exposure(term, each)) for each in (False, True))
             shares += [1 - beside / without] if without > 0 else []
         return max(shares)
 
@@ -122,43 +99,46 @@ class BackgroundCheck:
     def matters(self) -> bool:
         return self.p < max(PLAIN, EAGERNESS * self.overlap**2)
 
-    @property
-    def worries(self) -> bool:
-        """A stricter test than `matters`, which holds whenever most rows are exposed."""
-        return self.matters and (
-            self.p < WORRYING or any(map(self._loses_change, self._exposures, self._own))
-        )
+    def worries(self, estimate: Estimate, dispersion: float) -> bool:
+        """A stricter test than `matters`, which holds whenever many rows are exposed."""
+        if not self.matters:
+            return False
+        if self.p < WORRYING and self._p(self._information + self._unseen_variance()) < WORRYING:
+            return True
+        return any(self._loses_change(term, estimate, dispersion) for term in self.exposures)
 
-    def warning(self) -> Note:
-        return Note.of(
-            f"The data call for a background: the hazard of all rows may depend on {self.modifier!r} in a way that "
-            f"the model lacks, and the surface of {listing([term.name for term in self._exposures])} takes that up "
-            "as an effect of its own. Fit with background=True or --background yes."
-        )
+    def _p(self, information: np.ndarray) -> float:
+        coarse = _profile(information, self._score, self._coarse, self._stated)
+        fine = _profile(information, self._score, self._fine, np.append(self._stated, self._coarse))
+        surface = directional_test(coarse, dict(self._surface.hypotheses())["zero"], DIRECTIONAL_DF)
+        return min(surface.p or 1.0, 2 * (directional_test(fine, np.eye(len(self._fine)), FINE_DF).p or 1.0))
 
-    def _loses_change(self, term: Term, own: np.ndarray) -> bool:
-        contrasts, params = (
-            dict(term.hypotheses())["modifier"],
-            self._point.params[self._point.design.slices[term.name]],
-        )
-        at_zero = (
-            replace(each, score=each.score + each.information @ params) for each in self._profiles(own)
-        )
+    def _unseen_variance(self) -> np.ndarray:
+        """What outer products miss where fewer events came than were expected.
+
+        A cell with no events has a negative score and next to no variance, which would pass for strong evidence.
+        """
+        cells, first = slice(-1 - len(self._fine), -1), len(self._stated)
+        shortfall, rows = -self._products[:, -1, cells], self._lifts[:, cells, first:-1]
+        values, vectors = np.linalg.eigh(np.tensordot(rows * shortfall[:, :, None], rows, ([0, 1], [0, 1])))
+        return np.pad(vectors * values.clip(min=0) @ vectors.T, (first, 0))
+
+    def _loses_change(self, term: Term, estimate: Estimate, dispersion: float) -> bool:
+        """Whether the exposure changes with the modifier only as long as there is no background."""
+        own = np.r_[estimate.design.slices[term.name]]
+        others, params = np.delete(np.arange(estimate.design.size), own), estimate.params[own]
+        as_fitted = _profile(estimate.information / dispersion, estimate.score / dispersion, own, others)
+        profiles = as_fitted, self._of_exposure(term, True)
+        at_zero = (replace(each, score=each.score + each.information @ params) for each in profiles)
+        contrasts = dict(term.hypotheses())["modifier"]
         without, beside = (directional_test(each, contrasts, DIRECTIONAL_DF).p or 1.0 for each in at_zero)
-        return without < FOUND and (beside > LOST or self.overlap > INSEPARABLE)
+        return without < FOUND and (beside > LOST or _least_overlap(self._layout, term) > INSEPARABLE)
 
-    def _profiles(self, own: np.ndarray) -> tuple[ProfiledScore, ProfiledScore]:
-        """Of one exposure: without the background, and beside it."""
-        others = np.setdiff1d(self._stated, own)
-        return self._profile(own, others), self._profile(own, np.r_[others, self._coarse, self._fine])
-
-    def _profile(self, own: np.ndarray, others: np.ndarray) -> ProfiledScore:
-        whole, cross = self._information[np.ix_(own, own)], self._information[np.ix_(others, own)]
-        adjusting = self._information[np.ix_(others, others)]
-        ridge = np.where(adjusting.diagonal() > 0, RIDGE * adjusting.diagonal(), 1.0)
-        regression = cho_solve(cho_factor(adjusting + np.diag(ridge)), cross) if len(others) else cross
-        information, score = whole - cross.T @ regression, self._score[own] - self._score[others] @ regression
-        return ProfiledScore(information, score, (information,), 10 * RIDGE * np.trace(whole))
+    def _of_exposure(self, term: Term, beside_background: bool) -> ProfiledScore:
+        others = np.arange(len(self._score)) if beside_background else self._stated
+        return _profile(
+            self._information, self._score, self._own[term], np.setdiff1d(others, self._own[term])
+        )
 
 
 def check_backgrounds(estimator: Estimator, estimate: Estimate) -> Estimate:
@@ -172,13 +152,51 @@ def check_backgrounds(estimator: Estimator, estimate: Estimate) -> Estimate:
             (each.diagonal() / design.scale**2)[own].sum()
             for each in (estimate.score_variance, estimate.information)
         )
-        dispersion = variance / information if min(variance, information) > 0 else 1.0
+        dispersion = variance / information if min(variance, information) > 0 and estimate.has_errors else 1.0
         point = FitPoint(design, estimate.params, effects.estimate if effects else None, dispersion)
-        if (check := BackgroundCheck(estimator, point, modifier)).worries:
-            estimator.notes.append(check.warning())
+        if (check := BackgroundCheck(estimator, point, modifier)).worries(estimate, dispersion):
+            note = Note.of(
+                f"The data call for a background: the hazard of all rows may depend on {modifier!r} in a way that "
+                f"the model lacks, and the surface of {listing([term.name for term in check.exposures])} takes that up "
+                "as an effect of its own. Fit with background=True or --background yes."
+            )
+            estimator.notes.append(note)
         elif not check.matters:
             spared.append(modifier)
     return replace(estimate, spared=tuple(spared))
+
+
+def _profile(
+    information: np.ndarray, score: np.ndarray, own: np.ndarray, others: np.ndarray
+) -> ProfiledScore:
+    whole, cross, adjusting = (
+        information[np.ix_(*each)] for each in ((own, own), (others, own), (others, others))
+    )
+    regression = cross
+    if len(others):
+        units = np.sqrt(np.where(adjusting.diagonal() > 0, adjusting.diagonal(), np.inf))[:, None]
+        scaled = adjusting / units / units.T + RIDGE * np.eye(len(others))
+        regression = np.linalg.solve(scaled, cross / units) / units
+    left = whole - cross.T @ regression
+    return ProfiledScore(left, score[own] - score[others] @ regression, (left,), 10 * RIDGE * np.trace(whole))
+
+
+def _lifts(terms: list[Term], surface: Term, middles: np.ndarray, times: np.ndarray) -> np.ndarray:
+    """(times, screen's width, parameters + 1): from a line to the design row, with the 1 still last."""
+    values = surface.basis_rows(times.repeat(len(middles)), np.tile(middles, len(times)))
+    steps = np.broadcast_to(np.eye(len(middles)), (len(times), len(middles), len(middles)))
+    blocks = [
+        np.kron(np.eye(term.shape[0]), term.time_basis.matrix(times)[:, None])
+        if term.time_basis
+        else np.eye(term.size)
+        for term in terms
+    ]
+    blocks += [np.concatenate([values.reshape(len(times), len(middles), -1), steps], axis=2), np.eye(1)]
+    corners = np.cumsum([(0, 0), *(each.shape[-2:] for each in blocks)], axis=0)
+    lifts = np.zeros((len(times), *corners[-1]))
+    for block, ((top, left), (bottom, right)) in zip(blocks, pairwise(corners), strict=True):
+        lifts[:, top:bottom, left:right] = block
+    return lifts
 
 
 def _across(term: Term, profile: ProfiledScore) -> float:

@@ -53,18 +53,18 @@ def placebo(
     replicates, seed = checked_replicates(replicates), whole_number(seed, "seed", 0, 2**64 - 1)
     terms = _named_terms(fitted, name)
     with thread_pool(threads) as run, closing(Progress(progress)) as bar:
-        trial = Trial(fitted, data, terms[0], run)
+        refitter = Refitter(fitted, data, terms[0], run)
         bar.describe(f"placebo for {name}")
         bar.expect(replicates)
         found: dict[tuple[Label, str], list[bool]] = defaultdict(list)
         for replicate in range(replicates):
             level = terms[replicate % len(terms)].level
-            for key, p in trial.p_values(np.random.default_rng([seed, replicate]), level).items():
+            for key, p in refitter.p_values(np.random.default_rng([seed, replicate]), level).items():
                 found[key] += [] if p is None else [p < SIGNIFICANCE]
             bar.finish_fit()
     keys = [(cause, each) for cause in fitted.outcomes.fitted for each, _ in terms[0].hypotheses()]
     lines = [(*key, len(found[key]), *_share(sum(found[key]), len(found[key]))) for key in keys]
-    warn(trial.notes)
+    warn(refitter.notes)
     if untested := [key[0] for key in keys if not found[key] and fitted.events(key[0])]:
         advice = "Shuffling within strata cannot change an exposure that is constant in them."
         warn([Note.of(f"No shuffled copy of {name!r} could be tested. {advice}").about(untested[0])])
@@ -97,7 +97,7 @@ def _share(count: int, trials: int) -> tuple[float | None, ...]:
     return count / trials, float(lower), float(upper)
 
 
-class Trial:
+class Refitter:
     """The rows, and the fit's model with a copy of one exposure after its own varying terms."""
 
     def __init__(self, fitted: FitRecord, data: Data, term: Term, run: Mapper) -> None:

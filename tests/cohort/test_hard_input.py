@@ -167,7 +167,7 @@ def test_repeated_quantiles_give_fewer_knots():
 
 def test_a_binary_modifier_is_estimated_at_its_two_values():
     with pytest.warns(FitWarning, match="not identified"):
-        fit = model(modifier="flag").fit(TABLE, penalty=None)
+        fit = model(modifier="flag", background=False).fit(TABLE, penalty=None)
     assert fit.surface("z", time=[3], modifier=[0, 0.5, 1])["se"].is_null().to_list() == [False, True, False]
 
 

@@ -28,7 +28,10 @@ def test_a_column_named_like_a_term_is_a_term_of_its_own(name):
     ("settings", "message"),
     [
         ({"varying": [Varying("z")], "modifier": "age"}, "The modifier 'age' is used by no term"),
-        ({"varying": [Varying("z", "x")], "modifier": "age"}, "The modifier 'age' is used by no term"),
+        (
+            {"varying": [Varying("z", "x")], "modifier": "age", "background": False},
+            "The modifier 'age' is used by no term",
+        ),
         ({"varying": [Varying("z")], "time_spline": LINE}, "time_spline is used by no term"),
         ({"varying": ["z"], "modifier_spline": LINE}, "modifier_spline is used by no term"),
         ({"varying": [Varying("z", modifier_spline=LINE)]}, "modifier_spline of 'z' is not used"),

@@ -133,7 +133,11 @@ def test_only_the_term_that_needs_it_grows_and_levels_grow_together():
 
 def test_growth_stops_at_the_limit_on_parameters(monkeypatch):
     monkeypatch.setattr(limits, "PARAMETERS", 100)
-    assert len(MODEL.fit(WAVY)[1].params) == 49
+    assert len(replace(MODEL, background=False).fit(WAVY)[1].params) == 49
+    assert len(replace(MODEL, background=True).fit(WAVY)[1].params) == 49 + 42
+    monkeypatch.setattr(limits, "PARAMETERS", 60)
+    with pytest.warns(FitWarning, match="'x' needs a background.*the limit is 60"):
+        assert len(MODEL.fit(WAVY)[1].params) == 49
 
 
 def test_a_grown_fit_does_not_depend_on_order_threads_memory_units_or_saving(tmp_path):

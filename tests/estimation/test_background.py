@@ -143,7 +143,7 @@ def test_the_likelihood_is_that_of_direct_sums(ties):
         products = products + residuals.T * direct.weight[rows][tied] @ residuals
     if ties == "breslow":
         assert_close(estimate.event_products, products)
-    by_events = evaluate_by_events(engine(model, table)[0], estimate.params)
+    by_events = evaluate_by_events(engine(model, table), estimate.params)
     assert_close(by_events.loglik, estimate.loglik)
     assert_close(by_events.score, estimate.score, 1e-7)
 

@@ -8,7 +8,7 @@ import pytest
 from survival import datasets, regression
 
 import bvcr
-from bvcr import Model, Penalty, Smooth, Spline, Varying
+from bvcr import FitWarning, Model, Penalty, Smooth, Spline, Varying
 from tests.helpers.cases import SMALL, TERMS, assert_close, design_of, random_table
 from tests.helpers.direct import Direct
 
@@ -73,7 +73,8 @@ def test_real_data_agree_with_the_peer():
     model = Model(
         time="futime", event="event", censored="censored", causes=["ltx"], varying=[term], fixed=["sex"]
     )
-    fit = model.fit(table, penalty=None)
+    with pytest.warns(FitWarning, match="call for a background"):
+        fit = model.fit(table, penalty=None)
     assert_close(fit["ltx"].params, peer_fit(model, design_of(fit), table, "ltx").coefficients, 1e-7)
 
 
@@ -169,9 +170,8 @@ def test_shifting_or_rescaling_an_adjuster_changes_only_its_coefficient(shift, f
 
 def test_rescaling_an_exposure_rescales_its_automatic_surface():
     table, model = random_table(7, rows=800), Model(time="time", event="event", varying=["z"], modifier="x")
-    assert_close(
-        model.fit(table.with_columns(pl.col("z") * 1e5))[1].params * 1e5, model.fit(table)[1].params, 1e-6
-    )
+    scaled, plain = (model.fit(each)[1].params for each in (table.with_columns(pl.col("z") * 1e5), table))
+    assert_close(np.r_[scaled[:49] * 1e5, scaled[49:]], plain, 1e-6)
 
 
 def test_dates_are_days_and_come_back_as_dates():

@@ -1,5 +1,7 @@
 """No result depends on the order of the rows, nor on where a subject's follow-up is cut into rows."""
 
+import re
+
 import numpy as np
 import polars as pl
 import pytest
@@ -17,12 +19,18 @@ from tests.invariance.everything import (
 
 
 def _in_the_cohorts_order(results, person):
-    """With each `row` replaced by its person's place in the cohort."""
-    return results | {
-        name: table.with_columns(row=person.gather(table["row"])).sort("cause", "row", maintain_order=True)
-        for name, table in results.items()
-        if isinstance(table, pl.DataFrame) and "row" in table.columns
-    }
+    """With each `row` replaced by its person's place in the cohort, and no rows' numbers in the warnings."""
+    return (
+        results
+        | {"warnings": re.sub(r": [\d, …]+ \(counting from 0\)", "", results["warnings"])}
+        | {
+            name: table.with_columns(row=person.gather(table["row"])).sort(
+                "cause", "row", maintain_order=True
+            )
+            for name, table in results.items()
+            if isinstance(table, pl.DataFrame) and "row" in table.columns
+        }
+    )
 
 
 @pytest.mark.parametrize(("seed", "penalty"), [(4, None), (5, "auto")])

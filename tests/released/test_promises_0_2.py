@@ -3,6 +3,7 @@
 import json
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 import bvcr
@@ -30,7 +31,12 @@ def test_a_released_file_opens_whole_and_saves_again(name, tmp_path):
     for each in (fit, bvcr.load(tmp_path / "again.bvcr")):
         assert each.model == program.FITS[name][0]
         assert list(each.warnings) == released["warnings"]
-        assert_kept(program.tables_of(name, each), released["tables"])
+        tables, expected = program.tables_of(name, each), dict(released["tables"])
+        if name == "auto":  # its band has been corrected, and may only be wider
+            old = {column: np.array(values) for column, _, values in expected.pop("band")}
+            assert (tables["band"]["lower"] <= old["lower"] + 1e-9).all()
+            assert (tables["band"]["upper"] >= old["upper"] - 1e-9).all()
+        assert_kept(tables, expected)
         assert "covid" in each.summary(min_cell=11)
 
 

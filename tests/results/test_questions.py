@@ -23,7 +23,7 @@ def fitted(terms, table=TABLE, penalty=None, **arguments):
 
 @pytest.fixture(scope="module", params=[(None, None), ("auto", None), ("auto", "patient")], ids=str)
 def fit(request):
-    return fitted(TERMS, penalty=request.param[0], cluster=request.param[1])
+    return fitted(TERMS, penalty=request.param[0], cluster=request.param[1], background=False)
 
 
 def row(fit, name, time=0.0, modifier=0.0):
