@@ -15,6 +15,10 @@ MOST_STEPS, MOST_HALVINGS = 100, 12
 LONGEST_STEP = 1.5  # in any setting; beyond it the quadratic model of the criterion is poor
 LEAST_CURVATURE = 1e-3  # where the criterion is flatter, a step is as long as is allowed in any case
 FRESH_STARTS = 2  # the first approximations to ℓ are poor, so what they chose is not carried on
+LONGEST_MOVE, RESTRAINTS = (
+    6.0,
+    5,
+)  # of a control point, in η; and how often a change of settings is halved for it
 # An amplitude of 0 is always stationary. So each search starts at least this far from it, and an amplitude
 # that comes back within FLAT is put there.
 NUDGE, FLAT = 0.3, 1e-3
@@ -98,8 +102,26 @@ class MarginalTuner:
         self._fresh_starts = FRESH_STARTS if settings is None else 0
 
     def __call__(self, state: State) -> np.ndarray:
-        self.tune(state)
+        before, best = self.settings, self.tune(state)
+        if any(term.gives_way for term in self.prior.design.terms):
+            self._restrain(state, before, best)
         return prior_curvature(self.prior, self.settings, self.dispersion)
+
+    def _restrain(self, state: State, before: np.ndarray, best: Posterior) -> None:
+        """Go only as far from the settings `before` as leaves the next step moderate.
+
+        A main effect can be so strong that ℓ is far from quadratic on the way to it. What the approximation lacks then
+        passes for roughness where rows are few, and a prior that allowed for it would send the solver astray.
+        """
+        penalized, design = self.prior.penalized, self.prior.design
+        for halvings in range(RESTRAINTS + 1):
+            move = self.objective.coordinates.basis @ (
+                best.quadratic.moves @ (best.mean - state.point[penalized])
+            )
+            if halvings == RESTRAINTS or np.abs(move * design.scale).max() <= LONGEST_MOVE:
+                return
+            self.settings, self._fresh_starts = (self.settings + before) / 2, 1
+            best = Posterior(best.quadratic, self.prior, self.settings)
 
     def tune(self, state: State, tolerance: float = TOLERANCE) -> Posterior:
         amplitude, log_stiffness = self.prior.split(self.settings)

@@ -47,6 +47,16 @@ def test_a_coin_toss_has_no_effect_on_a_real_cohort():
     assert (pl.concat(model.fit(each).tests() for each in tossed)["p"] < 0.05).sum() <= 3
 
 
+def test_a_strong_background_does_not_lead_the_solver_astray(monkeypatch):
+    rows = pl.DataFrame(datasets.load_flchain(), strict=False).select("age", t="futime", e="death")
+    passes = []
+    monkeypatch.setattr(Progress, "finish_pass", lambda self: passes.append(self))
+    fit = fit_terms(
+        "vary(coin, age)", rows.with_columns(coin=np.random.default_rng([1, 0, 1]).random(rows.height) < 0.5)
+    )
+    assert len(passes) < 25 and fit.statistics()["converged"].all() and least_p(fit) > 0.001
+
+
 @pytest.mark.parametrize("exposure", ["coin", "level", "arm"])
 def test_no_kind_of_exposure_takes_up_the_background(exposure):
     terms = f"vary({exposure}, age, {SMALL})"
