@@ -33,6 +33,11 @@ class FitWarning(UserWarning):
         self.note = Note.of(note) if isinstance(note, str) else note
         super().__init__(str(note))
 
+    @property
+    def code(self) -> str:
+        """A short name that does not change between versions, such as "rows-dropped"."""
+        return self.note.code
+
 
 _kept: ContextVar[list[Note] | None] = ContextVar("kept", default=None)
 

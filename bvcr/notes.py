@@ -9,6 +9,70 @@ from collections.abc import Callable
 from msgspec import Struct
 
 MASK = "*"
+# Users' jobs name these, so none is ever renamed. docs/scheduled-runs.md says what each means.
+CODES = (
+    "rows-dropped",
+    "zero-weights",
+    "files-skipped",
+    "header-guessed",
+    "blank-lines",
+    "dates-guessed",
+    "time-zones",
+    "numbers-or-dates",
+    "labels-merged",
+    "missing-codes",
+    "mixed-ids",
+    "mixed-column",
+    "stored-categorical",
+    "formula-no-effect",
+    "unused-argument",
+    "term-renamed",
+    "label-absent",
+    "missing-in-expression",
+    "no-censoring",
+    "no-events",
+    "hidden-events",
+    "weights-not-counts",
+    "constant",
+    "time-unit",
+    "not-converged",
+    "aliased",
+    "surface-gap",
+    "infinite",
+    "few-events",
+    "few-clusters",
+    "one-cluster",
+    "frailty-confounded",
+    "background-needed",
+    "spline-too-small",
+    "unpenalized",
+    "grid-edge",
+    "tuning-failed",
+    "test-unreliable",
+    "no-test",
+    "unseen",
+    "new-label",
+    "respelt",
+    "outside-range",
+    "unsupported",
+    "beyond-follow-up",
+    "few-at-risk",
+    "late-entry",
+    "rows-as-subjects",
+    "follow-up-gaps",
+    "risks-over-one",
+    "baseline-overflow",
+    "profile-groups",
+    "adjusted-away",
+    "column-absent",
+    "few-groups",
+    "profiles-differ",
+    "no-placebo",
+    "report-incomplete",
+    "foreign-file",
+    "input-changed",
+)
+UNCODED = "uncoded"  # an error, or a warning in a fit that was saved before there were codes
 
 
 class Count(Struct, frozen=True, tag="count", tag_field="kind", omit_defaults=True):
@@ -32,23 +96,35 @@ class Private(Struct, frozen=True, tag="private", tag_field="kind"):
 Part = str | Count | Private
 
 
+class WarningText(str):
+    """A note's final words, which keep its code through masking."""
+
+    code: str
+
+    def __new__(cls, words: str, code: str = UNCODED) -> "WarningText":
+        text = super().__new__(cls, words)
+        text.code = code
+        return text
+
+
 class Note(Struct, frozen=True, omit_defaults=True):
     """A warning or an error, about one cause or about all."""
 
     parts: tuple[Part, ...]
     cause: str | int | float | bool | None = None
+    code: str = UNCODED
 
     @classmethod
-    def of(cls, *parts: Part) -> "Note":
-        return cls(parts)
+    def of(cls, *parts: Part, code: str = UNCODED) -> "Note":
+        return cls(parts, code=code)
 
     def about(self, cause: str | int | float | bool) -> "Note":
-        return Note(self.parts, cause)
+        return Note(self.parts, cause, self.code)
 
-    def __str__(self) -> str:
+    def __str__(self) -> WarningText:
         return self.text()
 
-    def text(self, hides: Callable[[Count], bool] | None = None) -> str:
+    def text(self, hides: Callable[[Count], bool] | None = None) -> WarningText:
         """With `hides`, the note is masked: it loses those counts, and all that is private."""
         words = [] if self.cause is None else [f"Cause {self.cause!r}: "]
         for part in self.parts:
@@ -58,4 +134,4 @@ class Note(Struct, frozen=True, omit_defaults=True):
                 words.append(part.words if hides is None else "")
             else:
                 words.append(part)
-        return "".join(words)
+        return WarningText("".join(words), self.code)

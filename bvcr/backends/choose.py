@@ -13,6 +13,7 @@ from bvcr.backends.scratch import check_scratch, open_scratch, scratch_place
 from bvcr.backends.splitting import FOLDS
 from bvcr.backends.streamed import Streamed, survey_in_chunks
 from bvcr.cohort.clean import Columns, tidy
+from bvcr.cohort.dropped import report_survey
 from bvcr.cohort.survey import survey_table
 from bvcr.design.layout import Layout
 from bvcr.reading import Table, collect, scan
@@ -66,6 +67,7 @@ def load_if_it_fits(
     if frame is not None and frame.height < THREADED_ROWS:
         run = map
     survey = survey_in_chunks(table, columns, run) if frame is None else survey_table(frame, columns, run)
+    report_survey(survey)
     layout = Layout.of(survey, table.notes)
     if expected_memory(layout) > budget.room:
         return layout, None

@@ -20,6 +20,7 @@ from bvcr.backends.splits import Split, divide
 from bvcr.backends.splitting import UNSTEADY_ORDER, Splitting
 from bvcr.cohort.clean import Columns
 from bvcr.cohort.coding import Coding
+from bvcr.cohort.dropped import report_survey
 from bvcr.cohort.survey import Survey, with_doses
 from bvcr.design.layout import Layout
 from bvcr.errors import DataError
@@ -52,6 +53,7 @@ class Cluster(Backend):
         threads = sum(worker["nthreads"] for worker in workers)
         row_ranges = cache(partial(self._row_ranges, *divide(data, table, columns, threads)))
         survey = with_doses(columns, lambda each: self._survey(row_ranges(each)))
+        report_survey(survey)
         self.layout = layout = Layout.of(survey, table.notes)
         limit = max(worker["memory_limit"] or np.inf for worker in workers)
         if isinstance(data, pl.LazyFrame):

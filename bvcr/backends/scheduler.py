@@ -17,6 +17,8 @@ from bvcr.runtime.settings import SharedSetting
 
 CONNECT_SECONDS = 5
 PATIENCE_SECONDS = 30.0  # with no worker at all; a nanny restarts one well within it
+QUEUE_SECONDS = 3600.0  # while the cluster has asked for workers, whose jobs may wait in a queue
+PATIENCE_SETTING = "distributed.scheduler.no-workers-timeout"
 POLL_SECONDS = 0.5
 
 Future = Any  # Dask is optional, so its types cannot be named
@@ -74,20 +76,33 @@ class Scheduler:
     def __init__(self, client: Any) -> None:
         self._client = client
         self._futures: WeakSet[Future] = WeakSet()
+        self._demand: list[Future] = []
 
     def workers(self) -> list[dict[str, Any]]:
-        """What the scheduler knows of each worker. If there is none, wait a while for one."""
-        deadline = time.monotonic() + PATIENCE_SECONDS
+        """What the scheduler knows of each worker. If there is none, ask for one and wait a while."""
+        start, has_asked = time.monotonic(), False
         while True:
             with self._connection():
                 if workers := self._client.scheduler_info(n_workers=-1)["workers"]:
                     return list(workers.values())
-            if time.monotonic() > deadline:
+            if not has_asked:  # an adaptive cluster starts workers only for tasks that wait
+                self._demand, has_asked = self.map(abs, [0]), True
+            if time.monotonic() - start > (patience := self._patience()):
                 raise ConnectionError(
-                    f"The Dask cluster has had no workers for {PATIENCE_SECONDS:g} seconds. "
-                    "Start some, or see in their logs why they stopped"
+                    f"The Dask cluster has had no workers for {patience:g} seconds. Start some, see in their "
+                    f"logs why they stopped, or wait longer by Dask's setting {PATIENCE_SETTING}"
                 )
             time.sleep(POLL_SECONDS)
+
+    def _patience(self) -> float:
+        import dask
+
+        if setting := dask.config.get(PATIENCE_SETTING, None):
+            return dask.utils.parse_timedelta(setting)
+        cluster = self._client.cluster
+        is_local = isinstance(cluster, _distributed().LocalCluster)
+        is_queued = not is_local and getattr(cluster, "plan", None)
+        return QUEUE_SECONDS if is_queued else PATIENCE_SECONDS
 
     def map(self, function: Callable[..., Any], items: Sequence[Any], *arguments: Any) -> list[Future]:
         """function(item, *arguments) for each item. Futures among these stand for their results."""

@@ -6,10 +6,14 @@ from typing import Any
 
 from bvcr.backends.budget import expected_memory
 from bvcr.backends.choose import open_backend
+from bvcr.backends.people import fitted_people
 from bvcr.backends.streamed import survey_in_chunks
 from bvcr.cli import console
+from bvcr.cli.job import current_job
 from bvcr.cli.request import Request
 from bvcr.cohort.clean import Columns
+from bvcr.cohort.dropped import report_survey
+from bvcr.cohort.people import People
 from bvcr.design.design import Design
 from bvcr.design.layout import Layout
 from bvcr.estimation.driver import check_penalty
@@ -29,11 +33,11 @@ def run(arguments: Namespace) -> int:
     model, penalty, masking = request.model(), request.penalty(), check_min_cell(min_cell) > 1
     check_penalty(model, penalty)
     columns = Columns.to_fit(model, fold_column(penalty))
-    layout = _checked_layout(request.source, columns, penalty)
+    layout, people = _checked_layout(request.source, columns, penalty, masking)
     design = layout.design()
     if not isinstance(penalty, str | CrossValidation):
         spell_out(design, penalty)  # refuses a penalty for an unknown term
-    counts = mask_counts(_counts(layout), min_cell)
+    counts = mask_counts(_counts(layout), min_cell, people)
     lines = ["The data suit the model.", ""]
     lines += text.facts(
         [*data_facts(layout.model, ", ".join(arguments.data), counts), *_sizes(layout, design, counts)]
@@ -43,20 +47,27 @@ def run(arguments: Namespace) -> int:
         lines += text.paragraph(f"{column}: {levels}", "  ", hanging=4)
     if note := footnote(min_cell):
         lines += ["", *text.paragraph(f"{note} The counts of levels are left out.")]
-    console.show("\n".join(lines + warning_lines(list(mask_notes(layout.notes, counts, min_cell)))))
+    notes = mask_notes(layout.notes, counts, min_cell)
+    current_job().add_warnings(notes)
+    current_job().set_counts(counts)
+    console.show("\n".join(lines + warning_lines([f"{each} [{each.code}]" for each in notes])))
     return 0
 
 
-def _checked_layout(source: Source, columns: Columns, penalty: Smoothing) -> Layout:
-    """A subject's rows can only be checked together, for which they are held as a fit would hold them."""
-    if not columns.model.id:
+def _checked_layout(
+    source: Source, columns: Columns, penalty: Smoothing, masking: bool
+) -> tuple[Layout, People | None]:
+    """A subject's rows can only be checked, and people counted, if they are held as a fit would hold them."""
+    if not (columns.model.id or (masking and columns.model.cluster)):
         table = scan(source, columns.sources)
-        return Layout.of(survey_in_chunks(table, columns), table.notes)
+        report_survey(survey := survey_in_chunks(table, columns))
+        return Layout.of(survey, table.notes), None
     folds = isinstance(penalty, CrossValidation) and penalty.method != "gcv"
     with thread_pool() as run, open_backend(source, columns, run, None, None, None, folds) as backend:
         layout = backend.layout  # it counts the rows as they are in the data
-        backend.join_subjects(seeded_folds=folds and not columns.folds)
-    return layout
+        if columns.model.id:
+            backend.join_subjects(seeded_folds=folds and not columns.folds)
+        return layout, fitted_people(backend) if masking else None
 
 
 def _counts(layout: Layout) -> Counts:

@@ -8,8 +8,9 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from typing import TextIO
 
+from bvcr.cli.job import current_job
 from bvcr.errors import FitWarning
-from bvcr.notes import Note
+from bvcr.notes import Note, WarningText
 from bvcr.results.text import printable
 
 
@@ -35,8 +36,11 @@ def tell(message: str) -> None:
 
 
 def warn(messages: Iterable[str]) -> None:
-    for message in messages:
-        tell(f"warning: {message}")
+    """Tell them, and count them for `--strict` and the manifest. They are masked already."""
+    texts = [each if isinstance(each, WarningText) else WarningText(each) for each in messages]
+    current_job().add_warnings(texts)
+    for text in texts:
+        tell(f"warning: {text} [{text.code}]")
 
 
 @contextmanager
@@ -71,7 +75,10 @@ def collecting_warnings(at_once: bool = False) -> Iterator[list[Note]]:
                 usual(message, category, *place)  # type: ignore[arg-type]
             elif message.note not in notes:
                 notes.append(message.note)
-                warn([str(message)] * at_once)
+                if at_once:
+                    from bvcr.results.masking import mask_notes
+
+                    warn(mask_notes([message.note], None, current_job().min_cell))
 
         warnings.simplefilter("always", FitWarning)
         warnings.showwarning = collect  # type: ignore[assignment]

@@ -7,12 +7,14 @@ from pathlib import Path
 import polars as pl
 
 from bvcr.cli import console
+from bvcr.cli.job import current_job
 from bvcr.cli.output import naming_failures, reserving, write_csv
 from bvcr.cli.request import Request
 from bvcr.errors import DataError, ModelError
 from bvcr.estimation.record import FitRecord
 from bvcr.model import Model, Smoothing, Source
 from bvcr.model.arguments import one_of
+from bvcr.notes import WarningText
 from bvcr.placebo.refits import checked_replicates, placebo
 from bvcr.report import write_report
 from bvcr.report.exposure import report_column
@@ -64,7 +66,9 @@ def run(arguments: Namespace) -> int:
         if placebos is None:
             paths = [path for path in paths if path.name != PLACEBO]
         with thread_pool(1):  # BLAS's own threads would ignore --threads, and stall on a busy machine
-            masked = mask_fit(fitted, min_cell)
+            masked, job = mask_fit(fitted, min_cell), current_job()
+            job.set_counts(masked.counts)
+            job.status = 0 if all(each.estimate.converged for each in fitted.causes) else NOT_CONVERGED
             console.warn(all_warnings(fitted, masked, arguments.tests))
             text = summary(fitted, min_cell, arguments.tests, brief=arguments.brief)
             _write(fitted, masked, placebos, paths, request.source, arguments)
@@ -74,7 +78,7 @@ def run(arguments: Namespace) -> int:
         console.tell(f"the report is {arguments.out / REPORT}")
     if masked.footnote:
         console.tell(f"{SAVED} is not masked: it holds exact counts, so do not release it.")
-    return 0 if all(each.estimate.converged for each in fitted.causes) else NOT_CONVERGED
+    return job.status
 
 
 def _fit(model: Model, source: Source, penalty: Smoothing, arguments: Namespace) -> FitRecord:
@@ -102,7 +106,13 @@ def _check_placebo(model: Model, arguments: Namespace) -> None:
 def _placebos(fitted: FitRecord, source: Source, arguments: Namespace) -> pl.DataFrame | None:
     """For each varying exposure. If they cannot be had, the fit is not to be lost over it."""
     if not fitted.in_memory:
-        console.warn(["There is no placebo: it needs the rows in memory, and they were streamed."])
+        console.warn(
+            [
+                WarningText(
+                    "There is no placebo: it needs the rows in memory, and they were streamed.", "no-placebo"
+                )
+            ]
+        )
         return None
     settings = arguments.placebo, 0, arguments.threads, arguments.progress
     columns = dict.fromkeys(term.column for term in fitted.design.penalizable_terms if term.key)
@@ -112,7 +122,7 @@ def _placebos(fitted: FitRecord, source: Source, arguments: Namespace) -> pl.Dat
                 placebo(fitted, source, each, *settings).with_columns(term=pl.lit(each)) for each in columns
             ]
     except (DataError, ModelError) as error:
-        console.warn([f"There is no placebo. {_reason(error, arguments)}"])
+        console.warn([WarningText(f"There is no placebo. {_reason(error, arguments)}", "no-placebo")])
         return None
     return pl.concat(found) if found else None
 
@@ -170,7 +180,9 @@ def _report(
             reason = _reason(error, arguments)
     else:
         reason = "The rows were not held in memory."
-    console.warn([f"The report has no cohort table, incidence or risks. {reason}"])
+    console.warn(
+        [WarningText(f"The report has no cohort table, incidence or risks. {reason}", "report-incomplete")]
+    )
     return write_report(fitted, path, arguments.min_cell, placebo=placebos)
 
 
@@ -194,5 +206,6 @@ def _is_earlier(path: Path) -> bool:
     with path.open("rb") as file:
         if SIGNS[path.name] in file.read(2048):
             return True
-    console.warn([f"{path} was not written by bvcr, so it is kept. It does not describe these results."])
+    text = f"{path} was not written by bvcr, so it is kept. It does not describe these results."
+    console.warn([WarningText(text, "foreign-file")])
     return False

@@ -17,7 +17,8 @@ from bvcr.saved import load_fitted
 
 def run(arguments: Namespace) -> int:
     """Every format is written in pieces, and none until all rows have been checked."""
-    fitted, request = load_fitted(arguments.fit).for_rows(arguments.outside), Request(arguments)
+    fitted = load_fitted(arguments.fit).for_rows(arguments.outside, arguments.unseen, arguments.keep)
+    request = Request(arguments)
     options = {
         name: getattr(arguments, name) for name in ("times", "level", "se", "given", "path", "measure")
     }

@@ -5,12 +5,14 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from bvcr.cli.job import current_job
 from bvcr.cli.parser import BACKGROUNDS, MODEL_COLUMNS, MODEL_LISTS, READING_OPTIONS
 from bvcr.errors import ModelError
 from bvcr.model import CrossValidation, Model, Penalty, Smoothing, Source
 from bvcr.model.file import ModelFile, read_model_file, smoothing_from_dict
 from bvcr.model.formula import formula_arguments
 from bvcr.model.model import covariate_columns, frailty_term, source_name
+from bvcr.model.plain import model_to_dict, smoothing_to_dict
 from bvcr.reading import files
 
 
@@ -21,12 +23,25 @@ class Request:
         self._file: ModelFile | None = read_model_file(arguments.model, formula) if arguments.model else None
         options = self._given(*(option.name for option in READING_OPTIONS))
         self.source = Source(arguments.data, **(self._file.read_options if self._file else {}) | options)
+        self._job = current_job()
+        if self._job.manifest:
+            self._job.add_inputs(self.inputs())
 
     def inputs(self) -> list[Path]:
         """The files that no output may replace."""
-        return [*files(self.source), *self._given("model", "fit", "compare").values()]
+        norm = getattr(self._arguments, "norm", None)
+        sources = [self.source, *([replace(self.source, path=norm)] if norm else [])]
+        return [
+            *(file for each in sources for file in files(each)),
+            *self._given("model", "fit", "compare").values(),
+        ]
 
     def model(self) -> Model:
+        model = self._with_labels_and_variance()
+        self._job.model = model_to_dict(model)
+        return model
+
+    def _with_labels_and_variance(self) -> Model:
         model, variance = self._model(), self._arguments.frailty_variance
         model = replace(model, labels={**model.labels, **dict(self._arguments.labels or ())})
         if variance is None:
@@ -56,6 +71,11 @@ class Request:
         return replace(bare, reference=reference | flags.get("reference", {}), categorical=categorical)
 
     def penalty(self) -> Smoothing:
+        penalty = self._penalty()
+        self._job.penalty = smoothing_to_dict(penalty)
+        return penalty
+
+    def _penalty(self) -> Smoothing:
         penalty = self._file.penalty if self._file else "auto"
         if self._arguments.penalty is not None:
             asked = _parse_penalty(self._arguments.penalty)

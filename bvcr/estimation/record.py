@@ -9,6 +9,7 @@ import polars as pl
 from bvcr.cohort.coding import Outcomes
 from bvcr.cohort.doses import Dose
 from bvcr.cohort.labels import find_label
+from bvcr.cohort.people import People
 from bvcr.cohort.rounding import Rounding
 from bvcr.design.design import Design
 from bvcr.design.support import Support
@@ -17,7 +18,7 @@ from bvcr.errors import ModelError, suggest
 from bvcr.estimation.estimate import Estimate
 from bvcr.likelihood.baseline import Baseline
 from bvcr.model import Model, Smoothing
-from bvcr.model.arguments import one_of, plain
+from bvcr.model.arguments import as_tuple, column_name, one_of, plain
 from bvcr.model.types import Label
 from bvcr.notes import Note
 
@@ -39,6 +40,7 @@ class DataSummary:
     numeric_labels: tuple[str, ...] = ()  # the keys of levels and strata that the source held as numbers
     indicators: tuple[str, ...] = ()  # the keys of the numeric covariates that held 0 and 1, and nothing else
     doses: tuple[Dose, ...] = ()
+    people: People | None = None  # with clusters, ids or a frailty; None in a fit that was saved without them
 
     def unit_warnings(self, times: Iterable[object]) -> Iterator[Note]:
         return duration_warnings(times, self.in_days)
@@ -46,7 +48,9 @@ class DataSummary:
 
 def duration_warnings(times: Iterable[object], in_days: bool | None) -> Iterator[Note]:
     if in_days is False and any(isinstance(plain(each), timedelta) for each in times):
-        yield Note.of("Durations are taken as days, but the follow-up was plain numbers, in any unit.")
+        yield Note.of(
+            "Durations are taken as days, but the follow-up was plain numbers, in any unit.", code="time-unit"
+        )
 
 
 @dataclass(frozen=True)
@@ -69,6 +73,8 @@ class FitRecord:
     support: dict[str, Support]  # by term; empty if the fit was saved without it
     groups: pl.DataFrame | None = None  # as in `Coding`
     outside: str = "error"  # what a call does with a modifier beyond the fitted range; never saved
+    unseen: str = "error"  # and with a level or stratum that was not fitted; never saved
+    keep: tuple[str, ...] = ()  # the columns that a call carries from its rows to its result; never saved
     in_memory: bool = False  # whether the rows fitted in this process's memory; never saved
 
     @property
@@ -98,9 +104,14 @@ class FitRecord:
             )
         return self.groups.to_series()
 
-    def for_rows(self, outside: str) -> "FitRecord":
+    def for_rows(self, outside: str, unseen: str = "error", keep: object = None) -> "FitRecord":
         """The fit as a call that takes rows sees it."""
-        return replace(self, outside=one_of(outside, "value of outside", ("error", "hold")))
+        return replace(
+            self,
+            outside=one_of(outside, "value of outside", ("error", "hold")),
+            unseen=one_of(unseen, "value of unseen", ("error", "null")),
+            keep=tuple(dict.fromkeys(column_name(each, "keep") for each in as_tuple(keep))),
+        )
 
     def only(self, each: CauseRecord) -> "FitRecord":
         """The fit as if no other cause had been fitted."""

@@ -10,7 +10,9 @@ from bvcr import limits
 from bvcr.cohort.clean import Columns, tidy, usable
 from bvcr.cohort.coding import Coding, make_coding, resolve_outcomes, stratum_codes
 from bvcr.cohort.comparisons import absent_label_warnings, hidden_events_note, hides_events
+from bvcr.cohort.dropped import report_survey
 from bvcr.cohort.grouping import factorize
+from bvcr.cohort.people import person_column
 from bvcr.cohort.subjects import SubjectRows, refuse_overlaps, with_subjects
 from bvcr.cohort.survey import Survey, survey_table
 from bvcr.errors import DataError, ModelError, warn
@@ -87,6 +89,7 @@ def read_usable(data: Data, columns: Columns) -> UsableRows:
     survey = survey_table(frame, columns)
     if not survey.rows:
         raise DataError(" ".join(["No rows are left to use.", *map(str, survey.drop_notes())]))
+    report_survey(survey)
     outcomes, notes = resolve_outcomes(model, list(survey.outcomes), needs_events=False)
     warn([*table.notes, *survey.drop_notes(), *notes, *absent_label_warnings(survey)])
     clock = roles.clock(model, model.time).key
@@ -114,16 +117,13 @@ def group_rows(rows: UsableRows, by: dict[str, Wanted]) -> GroupedRows:
             f"by makes {groups.height:,} groups; the limit is {limits.OBSERVED_GROUPS:,}. Group its values."
         )
     group = stratum_codes(frame, groups).to_numpy()
-    order, unit = (
-        np.argsort(group, kind="stable"),
-        next((name for name in ("cluster", "id") if name in frame.columns), None),
-    )
+    order, unit = np.argsort(group, kind="stable"), person_column(frame)
     return GroupedRows(
         survey=survey,
         coding=coding,
         labels={} if groups is None else dict(zip(by, groups, strict=True)),
         bounds=np.append(0, np.cumsum(np.bincount(group))),
         histories=histories.take(order),
-        unit=None if unit is None else factorize(frame[[unit]])[1][order],
+        unit=None if unit is None else factorize(unit.to_frame())[1][order],
         in_days=rows.in_days,
     )

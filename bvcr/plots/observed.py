@@ -17,7 +17,7 @@ from bvcr.model import Model
 from bvcr.model.arguments import column_name
 from bvcr.model.types import Data, Label
 from bvcr.notes import MASK
-from bvcr.observed.curves import VALUES, curves_table
+from bvcr.observed.curves import VALUES, figure_tables
 from bvcr.observed.groups import GroupedRows, read_groups
 from bvcr.plots.canvas import LITERAL, MOST_CURVES, SIZE, annotate, axes, fitting, legend, stroke
 from bvcr.results import naming
@@ -55,7 +55,7 @@ def incidence(
     if (label := fitted[0] if cause is None else find_label(cause, fitted)) is None:
         raise ModelError(f"The model has no cause {cause!r}.{suggest(cause, fitted)}")
     standardize = None if fit is None else partial(fit.standardize, data)
-    return draw_incidence(rows, label, level, min_cell, standardize, ax)
+    return draw_incidence(rows, label, level, min_cell, standardize, ax, beside_totals=False)
 
 
 def incidence_size(groups: int) -> tuple[float, float]:
@@ -69,8 +69,9 @@ def draw_incidence(
     min_cell: int | None,
     standardize: Callable[[dict[str, object], np.ndarray], pl.DataFrame] | None,
     ax: Axes | None,
+    beside_totals: bool = True,
 ) -> Axes:
-    """The rows are grouped by one column at most."""
+    """The rows are grouped by one column at most. `beside_totals` is as for `figure_tables`."""
     model, by = rows.survey.columns.model, next(iter(rows.labels), None)
     values = rows.labels[by].to_list() if by else ["All"]
     if len(values) > MOST_CURVES:
@@ -85,17 +86,14 @@ def draw_incidence(
             if 0 <= each <= max(ends)
         ]
     )
-    steps, counts = (curves_table(rows, times, level, min_cell, [label]) for times in (None, ticks))
+    tables = list(figure_tables(rows, ticks, level, min_cell, label, beside_totals))
     averages = None
     if standardize is not None:
         grid = np.unique(np.quantile(rows.histories.time, np.linspace(0, 1, FITTED_POINTS), method="lower"))
         averages = standardize({str(by): values}, grid).filter(pl.col("cause") == label, kind="average")
 
     ax, keys = axes(ax, incidence_size(len(values))), []
-    for index, (value, end) in enumerate(zip(values, ends, strict=True)):
-        own_steps, own_counts = (
-            table.filter(table[:, 1] == value) if by else table for table in (steps, counts)
-        )
+    for index, (value, end, (own_steps, own_counts)) in enumerate(zip(values, ends, tables, strict=True)):
         keys.append(_draw_steps(ax, index, str(value), own_steps, end if min_cell is None else 0.0))
         _write_at_risk(ax, index, str(value), own_counts)
         if averages is not None:

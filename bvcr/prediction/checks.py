@@ -86,9 +86,8 @@ class Offences:
         warn(list(map(self._recounted, notes)))
 
     def _recounted(self, note: Note) -> Note:
-        return Note.of(
-            *(Count(self.count, part.noun) if isinstance(part, Count) else part for part in note.parts)
-        )
+        parts = (Count(self.count, part.noun) if isinstance(part, Count) else part for part in note.parts)
+        return Note.of(*parts, code=note.code)
 
 
 @dataclass(frozen=True)

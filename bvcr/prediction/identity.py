@@ -7,7 +7,9 @@ import numpy as np
 import polars as pl
 
 from bvcr.cohort.clean import in_rows, refuse_rows, usable
+from bvcr.cohort.coding import stratum_codes
 from bvcr.cohort.comparisons import compared_labels, fitted_labels
+from bvcr.cohort.doses import excuses
 from bvcr.cohort.grouping import factorize, positions
 from bvcr.cohort.matching import KnownValues
 from bvcr.errors import DataError, listing, suggest, warn
@@ -26,19 +28,44 @@ def as_fitted(
 ) -> pl.DataFrame:
     """`frame` is tidy. A value that was not fitted is an error, unless its row is of no use anyway.
 
+    With `unseen="null"` it is missing instead, with a warning.
+
     A frailty's groups may be new. Their codes go into a further column, "group".
     """
     matched = []
     for each, known in _known_values(fitted, wanted, any_strata):
         column = _matched(fitted, frame, each, known)
         has_unseen = column.null_count() > frame[each.key].null_count()
-        _refuse_unseen(fitted, usable(frame.filter(column.is_null())) if has_unseen else None, each, known)
+        _refuse_unseen(
+            fitted, _of_use(fitted, frame.filter(column.is_null())) if has_unseen else None, each, known
+        )
         matched += [column, column.alias("outcome")] if each.role is Role.OUTCOME else [column]
     for each in roles.frailty_columns(fitted.model):
         if each in wanted and not any_strata:
             known = KnownValues(fitted.known_groups(), each.key in fitted.data.numeric_labels)
             matched.append(_positions(fitted, frame, each, known).fill_null(UNSEEN).alias("group"))
-    return frame.with_columns(matched)
+    frame = frame.with_columns(matched)
+    return _without_new_combinations(fitted, frame) if fitted.unseen == "null" else frame
+
+
+def _of_use(fitted: FitRecord, frame: pl.DataFrame) -> pl.DataFrame:
+    return usable(frame.with_columns(**excuses(fitted.model, fitted.data.doses, frame.schema)))
+
+
+def _without_new_combinations(fitted: FitRecord, frame: pl.DataFrame) -> pl.DataFrame:
+    """Null for the stratum of a row whose columns were each fitted, but not together."""
+    if fitted.strata is None or fitted.strata.width == 1:
+        return frame
+    is_new = stratum_codes(frame, fitted.strata).is_null()
+    unseen = _of_use(fitted, frame.filter(is_new))
+    labels = stratum_labels(unseen.select(fitted.strata.columns))
+    check(partial(_warn_of_unseen, f"The stratum ({fitted.model.strata!r})"), unseen["row"], labels)
+    return frame.with_columns(pl.when(~is_new).then(pl.col(fitted.strata.columns)).name.keep())
+
+
+def _warn_of_unseen(what: str, rows: pl.Series, values: pl.Series) -> None:
+    found = in_rows(f"{what} was not in the fitted data", rows, "Their results are null.")
+    warn([Note.of(*found.parts, Private(f" Found {listing(values, MOST_SHOWN)}."), code="unseen")])
 
 
 def check_compared_labels(fitted: FitRecord, frame: pl.DataFrame, sources: Sequence[Wanted]) -> None:
@@ -68,6 +95,7 @@ def _warn_of_labels(column: str, known: Sequence[str], rows: pl.Series, labels: 
                 Private(f" Found {listing(labels, MOST_SHOWN)}."),
                 text,
                 suggest(labels[0], known),
+                code="new-label",
             )
         ]
     )
@@ -121,11 +149,20 @@ def _positions(fitted: FitRecord, frame: pl.DataFrame, each: Wanted, known: Know
 
 def _warn_of_doubts(column: str, rows: pl.Series, doubts: pl.Series) -> None:
     shown = ", ".join(doubts[:MOST_SHOWN]) + (", …" if len(doubts) > MOST_SHOWN else "")
-    warn([Note.of(f"In {column!r}, values were taken for fitted ones that are spelt otherwise: {shown}.")])
+    warn(
+        [
+            Note.of(
+                f"In {column!r}, values were taken for fitted ones that are spelt otherwise: {shown}.",
+                code="respelt",
+            )
+        ]
+    )
 
 
 def _refuse_unseen(fitted: FitRecord, unseen: pl.DataFrame | None, each: Wanted, known: KnownValues) -> None:
-    if each.role is Role.IDENTIFIER:
+    if unseen is not None and fitted.unseen == "null":
+        check(partial(_warn_of_unseen, f"The value of {each.column!r}"), unseen["row"], unseen[each.key])
+    elif each.role is Role.IDENTIFIER:
         refuse_unseen_strata(fitted, unseen)
     elif unseen is None:
         pass_check()

@@ -13,6 +13,7 @@ from bvcr.cohort.clean import Columns, faults_of, in_rows, refuse_rows, tidy, us
 from bvcr.cohort.coding import stratum_codes
 from bvcr.cohort.days import number_line
 from bvcr.cohort.doses import is_missing
+from bvcr.cohort.dropped import report_rows
 from bvcr.cohort.subjects import SubjectRows, refuse_overlaps, with_subjects
 from bvcr.cohort.survey import dropped_rows
 from bvcr.design.layout import Axis
@@ -20,11 +21,13 @@ from bvcr.design.terms import Term
 from bvcr.errors import DataError, ModelError, warn
 from bvcr.estimation.record import FitRecord
 from bvcr.model.types import Data
-from bvcr.notes import Note
+from bvcr.notes import UNCODED, Note
 from bvcr.prediction.checks import NO_ROWS, check
 from bvcr.prediction.identity import as_fitted, check_compared_labels, refuse_unseen_strata
 from bvcr.reading import collect, column_names, present_columns, roles, scan
 from bvcr.reading.roles import Role, Wanted
+
+KEPT = "kept"  # one column holds all that are only carried along, so that a null among them drops no row
 
 
 @dataclass(frozen=True)
@@ -37,18 +40,20 @@ class NewRows:
     read: dict[str, Wanted]
     scanned: pl.LazyFrame
     notes: tuple[Note, ...]
+    kept: tuple[Wanted, ...] = ()
 
     @property
     def frame(self) -> pl.LazyFrame:
         return self._named(self.scanned)
 
     def splits(self, readers: int) -> tuple[list[pl.LazyFrame], list[Split]]:
-        wanted = list(dict.fromkeys(self.read.values()))
+        wanted = list(dict.fromkeys([*self.read.values(), *self.kept]))
         queries, splits = divide_scan(self.data, self.scanned, wanted, self.options, readers)
         return list(map(self._named, queries)), splits
 
     def _named(self, query: pl.LazyFrame) -> pl.LazyFrame:
-        return query.select(**{key: each.key for key, each in self.read.items()})
+        kept = [pl.struct(each.key for each in self.kept).alias(KEPT)] if self.kept else []
+        return query.select(*kept, **{key: each.key for key, each in self.read.items()})
 
 
 def scan_rows(
@@ -69,8 +74,9 @@ def scan_rows(
         each.key: Wanted(each.column, _role_now(fitted, each, each in predictors)) for each in columns.sources
     }
     read = read or _any_column(column_names(data, options))
-    table = scan(data, list(read.values()), options)
-    return NewRows(data, options, columns, read, table.frame, table.notes if wanted else ())
+    kept = tuple(Wanted(column, Role.KEPT) for column in fitted.keep)
+    table = scan(data, [*read.values(), *kept], options)
+    return NewRows(data, options, columns, read, table.frame, table.notes if wanted else (), kept)
 
 
 def read_rows(
@@ -101,7 +107,7 @@ def checked_rows(
     Unless they `are_read` just now, their source columns have been checked before.
     """
     if not columns.wanted:
-        return frame.select("row")
+        return frame.select(name for name in ("row", KEPT) if name in frame.columns)
     faults = dict(faults_of(frame, columns))
     found = frame.select(test.any().alias(fault) for fault, test in faults.items())
     for fault, test in faults.items():
@@ -181,8 +187,15 @@ class Completeness:
         reason = ", ".join(cause for cause, found in self.causes.items() if found)
         if not self.kept:
             raise DataError(f"No rows are left to use ({reason})." if reason else "The data have no rows.")
+        report_rows(self.rows, self.kept, reason)
         if self.kept < self.rows:
-            warn([Note.of(*dropped_rows(self.rows - self.kept, self.rows), f" ({reason}).")])
+            warn(
+                [
+                    Note.of(
+                        *dropped_rows(self.rows - self.kept, self.rows), f" ({reason}).", code="rows-dropped"
+                    )
+                ]
+            )
 
 
 def complete_rows(frame: pl.DataFrame) -> pl.DataFrame:
@@ -208,7 +221,12 @@ def refuse_extrapolation(fitted: FitRecord, frame: pl.DataFrame, terms: Sequence
             )
     for (fault, _, _), rows in faults.items():
         if fitted.outside == "hold":
-            check(partial(warn_of_rows, fault, advice="They take the effects at the bound."), rows)
+            check(
+                partial(
+                    warn_of_rows, fault, advice="They take the effects at the bound.", code="outside-range"
+                ),
+                rows,
+            )
         else:
             advice = (
                 "Effects are not extrapolated: leave these rows out, fit a spline with wider bounds, or take the "
@@ -217,8 +235,8 @@ def refuse_extrapolation(fitted: FitRecord, frame: pl.DataFrame, terms: Sequence
             check(partial(refuse_rows, fault, advice=advice), rows)
 
 
-def warn_of_rows(fault: str, rows: pl.Series, advice: str) -> None:
-    warn([in_rows(fault, rows, advice)])
+def warn_of_rows(fault: str, rows: pl.Series, advice: str, code: str = UNCODED) -> None:
+    warn([Note.of(*in_rows(fault, rows, advice).parts, code=code)])
 
 
 def fitted_strata(fitted: FitRecord, frame: pl.DataFrame) -> np.ndarray:

@@ -10,6 +10,7 @@ import polars as pl
 
 from bvcr.backends.pieces import PiecedTable
 from bvcr.cohort.coding import stratum_codes
+from bvcr.cohort.dropped import report_rows, rows_are_watched
 from bvcr.errors import ModelError, warn
 from bvcr.estimation.record import FitRecord
 from bvcr.inference.intervals import normal_quantile
@@ -20,21 +21,24 @@ from bvcr.model.model import is_subdistribution
 from bvcr.model.types import Data, Point, Points
 from bvcr.prediction.bands import TableSizes, arrange, count_strata, curve_bands
 from bvcr.prediction.cautions import has_errors
+from bvcr.prediction.checks import checked
 from bvcr.prediction.curves import CHUNK_VALUES, UNDETERMINED, Curves, check_measure, parts
 from bvcr.prediction.doubts import UNKNOWN, DoubtedCurves, Doubts
 from bvcr.prediction.eventless import Eventless
 from bvcr.prediction.frail_curves import curves_of
-from bvcr.prediction.lending import Lines, borrowed, lend
+from bvcr.prediction.lending import Lines, borrowed, lend, without_baselines
+from bvcr.prediction.new_rows import KEPT
 from bvcr.prediction.population import Given, Population
 from bvcr.prediction.risk_limits import NEARLY_CERTAIN, least_risk, share_limits
 from bvcr.prediction.starts import find_curves, read_curves
 from bvcr.prediction.steps import require_baselines
 from bvcr.prediction.subdistribution import apart, warn_if_over_one
-from bvcr.prediction.tables import asked_times, cause_column, numbers, refuse_large, spare_name
+from bvcr.prediction.tables import asked_times, cause_column, numbers, refuse_large, spare_name, spare_names
 from bvcr.prediction.workspace import ANYWHERE, Needs, Placement, Workspace, population_bytes
 from bvcr.runtime.threads import Mapper
 
 ERROR_COLUMNS = ("se", "lower", "upper")
+KEPT_BYTES = 24  # of each value that is carried along, taking it to be short text
 RESULT_COPIES = 2.5  # of a piece's result: as arrays and as a table, or as it is sent, joined and sorted
 
 
@@ -105,11 +109,12 @@ def predict_in_pieces(
 ) -> Generator[pl.DataFrame, None, None]:
     """At least one table, in order. All warnings and errors come before the first. `is_kept` if all will be held."""
     lines = len(fitted.causes) * len(question.times)
-    curve_bytes, sizes = lines * question.line_bytes, TableSizes.of(fitted, question.level is not None)
+    curve_bytes = lines * (question.line_bytes + KEPT_BYTES * len(fitted.keep))
+    sizes = TableSizes.of(fitted, question.level is not None)
     with Workspace(placement) as space:
 
         def kept_bytes(curves: int) -> float:
-            refuse_large(curves * lines, 3 + len(question.columns))
+            refuse_large(curves * lines, 3 + len(question.columns) + len(fitted.keep))
             space.refuse_large_result(curves * lines, curves * curve_bytes)
             return curves * curve_bytes
 
@@ -120,6 +125,12 @@ def predict_in_pieces(
         row_bytes = population_bytes(fitted) + RESULT_COPIES * curve_bytes
         needs = Needs(row_bytes, result=expected_bytes if is_kept else None)
         pieces = read_curves(space, fitted, data, question.given == "entry", question.path, needs)
+        if rows_are_watched():
+            counts = [
+                own for _, own in pieces.results(partial(_count_curves, without_baselines(fitted), question))
+            ]
+            read, complete = np.sum([(0, 0), *counts], axis=0).tolist()
+            report_rows(read, complete, "a value is missing or was not fitted")
         if is_kept and question.path:
             kept_bytes(sum(count for _, count in pieces.results(_count_subjects)))
         keys, strata = [] if fitted.strata is None else fitted.strata.columns, np.arange(count_strata(fitted))
@@ -146,6 +157,12 @@ def _count_subjects(frame: pl.DataFrame, run: Mapper) -> int:
     return frame["id"].drop_nulls().n_unique() + frame["id"].null_count()
 
 
+def _count_curves(fitted: FitRecord, question: Question, frame: pl.DataFrame, run: Mapper) -> tuple[int, int]:
+    """All, and those that have every value. The checks are left for when the curves are computed."""
+    found = checked(find_curves)(fitted, frame, question.given == "entry", question.path, False)[0]
+    return (0, 0) if found is None else (found[0].height, len(found[2]))
+
+
 def _needed_strata(pieces: PiecedTable, fitted: FitRecord) -> list[np.ndarray]:
     found = dict(pieces.results(partial(_strata_of, fitted.strata)))
     return [found.get(number, np.empty(0, dtype=np.uint32)) for number in range(pieces.count)]
@@ -166,7 +183,10 @@ def _table(
 ) -> pl.DataFrame:
     """The result for one piece."""
     fitted, given = borrowed(fitted, lent), question.given
-    lines, frame, place = find_curves(fitted, frame, given == "entry", question.path, given is None)
+    source = frame
+    lines, frame, place = find_curves(
+        fitted, source.drop(KEPT, strict=False), given == "entry", question.path, given is None
+    )
     curves, causes, count = lines.height, len(fitted.causes), len(question.times)
     values: dict[str, pl.Series] = {}
     if frame.height:
@@ -186,6 +206,12 @@ def _table(
         table[spare_name(str(fitted.model.id), table)] = lines["id"].gather(
             np.arange(curves).repeat(causes * count)
         )
+    if fitted.keep:
+        places = np.searchsorted(source["row"].to_numpy(), lines["row"].to_numpy()).repeat(causes * count)
+        kept = dict(zip(fitted.keep, source[KEPT].struct.unnest(), strict=True))
+        names = [name for name in kept if not (question.path and name == fitted.model.id)]
+        for name, spare in zip(names, spare_names(names, table), strict=True):
+            table[spare] = kept[name].gather(places)
     return pl.DataFrame(table)
 
 

@@ -7,7 +7,7 @@ A reader (`memory`, `columnar`, `delimited`, `workbook`, `statistical`) gives co
 import os
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cache, partial
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -25,6 +25,7 @@ from bvcr.reading.raw import RawTable, Stored, by_position, label_key, locate, n
 from bvcr.reading.remembered import Decisions, with_remembered
 from bvcr.reading.roles import Role, Wanted
 from bvcr.reading.stacking import has_exact_names, names_in_files, read_files
+from bvcr.runtime.forks import refuse_fork
 
 __all__ = ["Table", "collect", "column_names", "files", "label_key", "present_columns", "reading", "scan"]
 
@@ -47,7 +48,7 @@ def scan(data: Any, wanted: Sequence[Wanted], remembered: Mapping[str, object] |
 
     `remembered` are the options of a fit's `Source`, for the new rows that it is given.
     """
-    _refuse_fork()
+    refuse_fork()
     source = _source(data)
     options = with_remembered(source or _NO_OPTIONS, remembered)
     with reading():
@@ -60,6 +61,7 @@ def column_names(
     data: Any, remembered: Mapping[str, object] | None = None, expected: Sequence[str] = ()
 ) -> list[str]:
     """The names as the data spell them. The `expected` names help to find a file's header or sheet."""
+    refuse_fork()
     source = _source(data)
     with reading():
         if source:
@@ -87,18 +89,6 @@ def files(data: Any) -> list[Path]:
     return list_files(source).files if source else []
 
 
-_first_reader = cache(os.getpid)
-
-
-def _refuse_fork() -> None:
-    """polars' threads do not survive a fork, and a query in the child would wait for them for ever."""
-    if _first_reader() != os.getpid():
-        raise RuntimeError(
-            "This process was forked from one that had already used polars, which would hang. Start workers "
-            "with multiprocessing.get_context('spawn'), or run the fits in threads."
-        )
-
-
 def _without_zones(read: Callable[[Sequence[Wanted]], Table], wanted: Sequence[Wanted]) -> Table:
     """The dates of follow-up in UTC if they all have time zones, and otherwise on their wall clocks."""
     table = read(wanted)
@@ -116,7 +106,8 @@ def _without_zones(read: Callable[[Sequence[Wanted]], Table], wanted: Sequence[W
     note = Note.of(
         f"There is a time zone in {listing(each.column for each in zoned)} but none in "
         f"{listing(each.column for each in dates if each not in zoned)}, so follow-up was taken between wall "
-        "clocks, and may be off by hours. Give a zone to all of these columns, or to none."
+        "clocks, and may be off by hours. Give a zone to all of these columns, or to none.",
+        code="time-zones",
     )
     frame = by_position(wall_clocks, {each: again.index(read_as[each]) for each in wanted})
     return replace(table, frame=frame, notes=(*table.notes, note))

@@ -30,6 +30,7 @@ def typed_by_role(
 ) -> pl.LazyFrame:
     """`stored` has lost its missing codes. They are looked for again in what text and numbers turn into."""
     frame, codes = stored.frame, MissingCodes(source)
+    wanted = [each for each in wanted if each.role is not Role.KEPT]
     decisions |= _decisions(frame.collect_schema(), wanted)
     frame = _with_fitted_labels(frame, wanted, source)
     schema = frame.collect_schema()

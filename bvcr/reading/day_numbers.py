@@ -50,7 +50,8 @@ def day_count_notes(frame: pl.LazyFrame, columns: Sequence[Wanted], source: Sour
     return [
         Note.of(
             f"Column {each.column!r} was read as plain numbers. If they are dates, use "
-            f"{option('date_format', program)}; if not, {option('date_columns', [])} says so."
+            f"{option('date_format', program)}; if not, {option('date_columns', [])} says so.",
+            code="numbers-or-dates",
         )
         for each in axes
         for program in ("sas", "excel")

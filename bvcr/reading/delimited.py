@@ -116,7 +116,8 @@ def open_delimited(file: Path, columns: Sequence[str], source: Source, is_last: 
 def _blank_line_note(file: Path) -> Note:
     return Note.of(
         f"Blank lines among the data of {file.name} count as rows of missing values, so `row` is the place in the "
-        "file. pandas and R skip such lines: remove them before joining results by position."
+        "file. pandas and R skip such lines: remove them before joining results by position.",
+        code="blank-lines",
     )
 
 

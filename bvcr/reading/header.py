@@ -31,7 +31,8 @@ class Header:
         return (
             Note.of(
                 f"The column names of {where} were found in row {self.index + 1:,}, and the rows above, which "
-                f"look like data, were skipped. If that is right, use {option('header_row', self.index + 1)}."
+                f"look like data, were skipped. If that is right, use {option('header_row', self.index + 1)}.",
+                code="header-guessed",
             ),
         )
 

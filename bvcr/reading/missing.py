@@ -11,7 +11,7 @@ import polars as pl
 
 from bvcr.model.source import Source
 from bvcr.reading.notations import date_readings, tidy
-from bvcr.reading.roles import DATE_ROLES, Wanted
+from bvcr.reading.roles import DATE_ROLES, Role, Wanted
 
 _NUMBER = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d{1,3})?|inf|infinity)", re.IGNORECASE)
 _PADDED_WITH_ZEROS = re.compile(r"[+-]?0\d")
@@ -31,7 +31,9 @@ class MissingCodes:
         if not self._words:
             return frame
         schema = frame.collect_schema()
-        tests = {each.key: self._found(each, schema[each.key]) for each in columns}
+        tests = {
+            each.key: self._found(each, schema[each.key]) for each in columns if each.role is not Role.KEPT
+        }
         return frame.with_columns(
             pl.when(~test).then(pl.col(key)).alias(key) for key, test in tests.items() if test is not None
         )

@@ -47,7 +47,7 @@ def _differences(frame: pl.LazyFrame, each: Wanted, categories: Sequence[object]
             f"Column {name!r} was a pandas Categorical, but is stored as numbers, and so gets one slope. For "
             f"categories, write factor({name}), or use Model(categorical=[{name!r}]) or --categorical {name}."
         )
-        return [Note.of(text)]
+        return [Note.of(text, code="stored-categorical")]
     if isinstance(dtype, pl.Enum) or not categories:
         return []
     values = (
@@ -65,4 +65,4 @@ def _differences(frame: pl.LazyFrame, each: Wanted, categories: Sequence[object]
         f"order, {least!r}; in pandas it is {first!r}. Choose one with reference={{{name!r}: {first!r}}} or "
         "--reference, or store the column with ordered=True."
     )
-    return [Note.of(text)]
+    return [Note.of(text, code="stored-categorical")]

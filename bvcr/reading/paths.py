@@ -51,7 +51,8 @@ class Listing:
             Note.of(
                 f"These files were not read: {listing(file.name for file in unread)}. If they hold data, rename "
                 "them like the others or list every file. If not, pick the data with a glob such as "
-                f"'*{self.files[0].suffix}'."
+                f"'*{self.files[0].suffix}'.",
+                code="files-skipped",
             )
         ]
 

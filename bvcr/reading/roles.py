@@ -20,9 +20,10 @@ class Role(Enum):
     OUTCOME = auto()  # String, Enum, Boolean, any integer, or the float type that the source has
     LEVEL = auto()  # categories of new rows: as IDENTIFIER, but codes that have value labels become those
     IDENTIFIER = auto()  # String, exactly as written in a text file; a typed source keeps its type
+    KEPT = auto()  # as it is stored, missing codes and all: it is only copied to a result
 
 
-LABEL_ROLES = (Role.CATEGORY, Role.OUTCOME, Role.LEVEL, Role.IDENTIFIER)
+LABEL_ROLES = (Role.CATEGORY, Role.OUTCOME, Role.LEVEL, Role.IDENTIFIER, Role.KEPT)
 DATE_ROLES = (Role.DATE, Role.AXIS)
 INPUT_ROLES = {"numbers": Role.NUMBER, "labels": Role.LEVEL, "dates": Role.AXIS}  # of a derived column
 

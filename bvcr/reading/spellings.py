@@ -64,7 +64,8 @@ def _merging_notes(each: Wanted, spellings: Iterable[str], values: pl.Series) ->
         Note.of(
             f"Labels of column {each.column!r} that differ only in case or typography were read as one: {shown}. "
             "To keep them apart, pass the data as a table, such as polars.read_csv(path), or as a Parquet file: "
-            "their text is taken as it is."
+            "their text is taken as it is.",
+            code="labels-merged",
         )
     ]
 
@@ -83,7 +84,8 @@ def _check_words(each: Wanted, labels: set[str], source: Source, notes: list[Not
         notes.append(
             Note.of(
                 f"Column {each.column!r} holds {listing(near)}, kept as a label though it differs from a missing "
-                "code only in case or typography. If it means missing, list that spelling too."
+                "code only in case or typography. If it means missing, list that spelling too.",
+                code="missing-codes",
             )
         )
     doubtful = sorted(labels & {"NA", "N/A", "n/a"})
@@ -91,7 +93,8 @@ def _check_words(each: Wanted, labels: set[str], source: Source, notes: list[Not
         notes.append(
             Note.of(
                 f"{doubtful[0]!r} in column {each.column!r} was read as missing. "
-                f"If it is a label, use {option('missing', [])}."
+                f"If it is a label, use {option('missing', [])}.",
+                code="missing-codes",
             )
         )
 

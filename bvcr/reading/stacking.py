@@ -201,6 +201,7 @@ def _twin_notes(frame: pl.LazyFrame, each: Wanted) -> list[Note]:
             f"Column {each.column!r} holds IDs both with and without a final '.0'",
             Private(f", such as {twin!r}"),
             ". They were kept apart: if they are the same, export the files alike.",
+            code="mixed-ids",
         )
     ]
 

@@ -162,7 +162,8 @@ def _labelled(values: pl.Series, labels: Mapping[Any, str], each: Wanted, notes:
         notes.append(
             Note.of(
                 f"Codes of column {each.column!r} that share a value label were read as one: {listing(shared)}. "
-                "To keep them apart, give each its own label."
+                "To keep them apart, give each its own label.",
+                code="labels-merged",
             )
         )
     return values.replace_strict(present, named, default=None, return_dtype=pl.String).cast(enum_of(named))

@@ -104,7 +104,8 @@ class TextParser:
             self.notes.append(
                 Note.of(
                     f"Only some dates in column {each.column!r} have a time zone, so the zones were ignored and "
-                    "follow-up may be off by their offsets. Give every date its zone."
+                    "follow-up may be off by their offsets. Give every date its zone.",
+                    code="time-zones",
                 )
             )
         return some and every
@@ -149,7 +150,8 @@ class TextParser:
                 self.notes.append(
                     Note.of(
                         f"The dates in column {each.column!r} were read as {orders[0]}, which alone fits them all, "
-                        f"but those of the fit were {at_the_fit}."
+                        f"but those of the fit were {at_the_fit}.",
+                        code="dates-guessed",
                     )
                 )
         example = _disagreement(table, orders) if each.role in DATE_ROLES else None
@@ -167,6 +169,7 @@ class TextParser:
                     f"The two-digit years in column {each.column!r} were read as 1970 to 2069",
                     Private(f": {short['tidy'][0]!r} as {short[orders[0]][0]:%Y-%m-%d}"),
                     ".",
+                    code="dates-guessed",
                 )
             )
         return orders[0]
@@ -187,7 +190,8 @@ class TextParser:
             self.notes.append(
                 Note.of(
                     f"Column {each.column!r} holds both words and numbers, and was read as categories. "
-                    f"To confirm that, use {_as_categorical(each)}."
+                    f"To confirm that, use {_as_categorical(each)}.",
+                    code="mixed-column",
                 )
             )
         return True

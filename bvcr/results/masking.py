@@ -1,6 +1,6 @@
 """Hide small counts, and the values that would give them away. docs/command-line.md says what is not covered.
 
-A count is small if it is above 0 and below `min_cell`. With `min_cell=None` nothing is hidden.
+A count is small if it is above 0, and of fewer than `min_cell` people. With `min_cell=None` nothing is hidden.
 Whatever shows a fit's counts takes them from `mask_fit`, never from `FitRecord.data` or `FitRecord.notes`.
 """
 
@@ -11,9 +11,11 @@ from typing import Any
 import numpy as np
 import polars as pl
 
+from bvcr.cohort.people import People
+from bvcr.errors import ModelError
 from bvcr.estimation.record import FitRecord
 from bvcr.model.arguments import whole_number
-from bvcr.notes import MASK, Count, Note
+from bvcr.notes import MASK, Count, Note, WarningText
 from bvcr.results import tables
 
 
@@ -47,7 +49,7 @@ class MaskedFit:
     eventless_strata: dict[Any, int | None]  # by fitted cause
     statistics: pl.DataFrame  # `tables.statistics`, less the likelihoods of causes with few events
     tuning: pl.DataFrame  # `tables.tuning`, less the criteria of those causes
-    notes: tuple[str, ...]  # `FitRecord.notes`, with MASK in place of hidden numbers
+    notes: tuple[WarningText, ...]  # `FitRecord.notes`, with MASK in place of hidden numbers
     footnote: str | None  # explains MASK, if `min_cell` was given
 
 
@@ -68,10 +70,11 @@ def footnote(min_cell: int | None) -> str | None:
 
 def mask_fit(fitted: FitRecord, min_cell: int | None) -> MaskedFit:
     """The one view of a fit's counts and warnings that the summary, the tables and the report share."""
-    counts = mask_counts(_exact_counts(fitted), min_cell)
+    people = _people(fitted)
+    counts = mask_counts(_exact_counts(fitted), min_cell, people)
     strata = 1 if fitted.strata is None else fitted.strata.height
     clusters, least = fitted.causes[0].estimate.clusters, check_min_cell(min_cell)
-    few_rows = fitted.data.rows < least
+    few_rows = people.overall[0] < least
     hidden = [cause for cause in fitted.outcomes.fitted if counts.events[cause] is None]
     statistics = _blank(tables.statistics(fitted), hidden, "events", "loglik", "null_loglik", "aic")
     return MaskedFit(
@@ -90,19 +93,23 @@ def mask_fit(fitted: FitRecord, min_cell: int | None) -> MaskedFit:
     )
 
 
-def mask_counts(exact: Counts, min_cell: int | None) -> Counts:
+def mask_counts(exact: Counts, min_cell: int | None, people: People | None = None) -> Counts:
     """Beside a small count, hide a large one of each sum that it is part of.
 
     That is never another cause's events, which its likelihood and its profile would give back.
     """
     least = check_min_cell(min_cell)
+    censored, *by_cause = people.overall[1:] if people else (exact.censored, *exact.events.values())
     counts = replace(
         exact,
         incomplete=_shown(exact.incomplete, least),
         weightless=_shown(exact.weightless, least),
         missing={column: _shown(count, least) for column, count in exact.missing.items()},
-        censored=_shown(exact.censored, least),
-        events={cause: _shown(count, least) for cause, count in exact.events.items()},
+        censored=_shown(exact.censored, least, censored),
+        events={
+            cause: _shown(count, least, own)
+            for (cause, count), own in zip(exact.events.items(), by_cause, strict=True)
+        },
     )
     if None in (counts.censored, *counts.events.values()):
         counts = replace(counts, censored=None) if counts.censored else replace(counts, rows=None)
@@ -113,7 +120,7 @@ def mask_counts(exact: Counts, min_cell: int | None) -> Counts:
     return counts
 
 
-def mask_notes(notes: Iterable[Note], counts: Counts | None, min_cell: int | None) -> tuple[str, ...]:
+def mask_notes(notes: Iterable[Note], counts: Counts | None, min_cell: int | None) -> tuple[WarningText, ...]:
     """The warnings' texts, without hidden counts and without anything quoted from one row.
 
     `counts` are those of the same data, masked. Without them, a warning of dropped rows shows no number.
@@ -126,20 +133,30 @@ def mask_notes(notes: Iterable[Note], counts: Counts | None, min_cell: int | Non
     return tuple(note.text(None if least == 1 else hides) for note in notes)
 
 
-def hidden_groups(observed: pl.Expr, min_cell: int | None) -> pl.Expr:
-    """Which of one cause's groups to hide, by their events.
+def hidden_groups(observed: np.ndarray, min_cell: int | None, people: np.ndarray | None = None) -> np.ndarray:
+    """Which of one cause's groups to hide. `people` is (2, groups): all of a group's, and those with these events.
 
     A cause's total is published elsewhere. Where it would give the small counts away, the least of the
     large ones is hidden too.
     """
     least = check_min_cell(min_cell)
-    small = (observed > 0) & (observed < least) & (min_cell is not None)
-    cells, total = small.sum(), observed.filter(small).sum()
-    exposed = (cells > 0) & (
-        (cells == 1) | (total < least) | (total == cells) | (total == cells * (least - 1))
-    )
-    least_large = pl.when(observed >= least).then(observed).rank("ordinal").eq_missing(1)
-    return small | (exposed & least_large)
+    if min_cell is None:
+        return np.zeros(len(observed), dtype=bool)
+    counts = observed if people is None else np.minimum(observed, people[1])
+    small = (counts > 0) & (counts < least)
+    hidden = small if people is None else small | (people[0] < least)
+    cells, total = small.sum(), counts[small].sum()
+    exposed = cells and (cells == 1 or total < least or total in (cells, cells * (least - 1)))
+    if exposed and len(large := np.flatnonzero(counts >= least)):
+        hidden[large[np.argmin(observed[large])]] = True
+    return hidden
+
+
+def frailty_people(fitted: FitRecord, cause: Any) -> np.ndarray | None:
+    """For `hidden_groups`, if the fit has them."""
+    if not (people := fitted.data.people) or not people.by_group:
+        return None
+    return np.array([people.by_group[0], people.by_group[2 + fitted.outcomes.causes.index(cause)]])
 
 
 def hidden_levels(counts: np.ndarray, min_cell: int | None, withheld: np.ndarray | None = None) -> np.ndarray:
@@ -163,31 +180,38 @@ def hidden_levels(counts: np.ndarray, min_cell: int | None, withheld: np.ndarray
     return hidden
 
 
-def safe_steps(counts: np.ndarray, allowed: np.ndarray, min_cell: int | None, start: int = 0) -> np.ndarray:
-    """Which `allowed` counts of a series to show, so that none differs by a small count from the last one shown."""
-    least, shown = check_min_cell(min_cell), np.full(len(counts), min_cell is None)
-    for index, count in zip(np.flatnonzero(allowed & ~shown), counts[allowed & ~shown].tolist(), strict=True):
-        if not 0 < abs(count - start) < least:
-            shown[index], start = True, count
-    return shown
-
-
-def mask_profile(table: pl.DataFrame, min_cell: int | None) -> pl.DataFrame:
-    """Null each hidden `observed`, with all that follows from it.
+def mask_profile(
+    table: pl.DataFrame, min_cell: int | None, people: np.ndarray | None = None, keep_flags: bool = False
+) -> pl.DataFrame:
+    """Null each hidden `observed`, with all that follows from it. `people` is (2, lines), as for `hidden_groups`.
 
     Where a cause's total is small, so is `expected`, which adds up to it and gives `reliability`.
     """
-    least, observed = check_min_cell(min_cell), pl.col("observed")
+    least, observed = check_min_cell(min_cell), table["observed"].to_numpy()
+    if not isinstance(keep_flags, bool | np.bool_):
+        raise ModelError(f"keep_flags must be True or False, not {keep_flags!r}.")
     if min_cell is None:
         return table
-    hidden = hidden_groups(observed, min_cell).over("cause")
-    small_total = observed.sum().is_between(0, least, closed="none").over("cause")
+    hidden, small_total = np.zeros((2, table.height), dtype=bool)
+    for cause in table["cause"].unique():
+        own = (table["cause"] == cause).to_numpy()
+        hidden[own] = hidden_groups(observed[own], min_cell, None if people is None else people[:, own])
+        total = observed[own].sum()
+        small_total[own] = 0 < (total if people is None else min(total, people[1, own].sum())) < least
+    derived = ["observed", "ratio", "lower", "upper", "p", "shrunk_ratio", *([] if keep_flags else ["flag"])]
     return table.with_columns(
-        pl.when(~hidden)
-        .then(pl.col("observed", "ratio", "lower", "upper", "p", "flag", "shrunk_ratio"))
-        .name.keep(),
-        pl.when(~small_total).then(pl.col("expected")).name.keep(),
-        pl.when(~hidden & ~small_total).then(pl.col("reliability")).name.keep(),
+        pl.when(pl.Series(~hidden)).then(pl.col(derived)).name.keep(),
+        pl.when(pl.Series(~small_total)).then(pl.col("expected")).name.keep(),
+        pl.when(pl.Series(~hidden & ~small_total)).then(pl.col("reliability")).name.keep(),
+    )
+
+
+def _people(fitted: FitRecord) -> People:
+    """A fit that was saved without them knows only that no count is of more people than it has clusters."""
+    data = fitted.data
+    most = fitted.causes[0].estimate.clusters or data.rows
+    return data.people or People(
+        tuple(min(count, most) for count in (data.rows, data.censored, *data.events))
     )
 
 
@@ -200,8 +224,8 @@ def _exact_counts(fitted: FitRecord) -> Counts:
     )
 
 
-def _shown(count: int | None, least: int) -> int | None:
-    return None if count and count < least else count
+def _shown(count: int | None, least: int, people: int | None = None) -> int | None:
+    return None if count and (people or count) < least else count
 
 
 def _blank(table: pl.DataFrame, causes: list[Any], *columns: str) -> pl.DataFrame:

@@ -3,13 +3,16 @@
 import errno
 import os
 import shutil
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
+from contextvars import ContextVar
 from pathlib import Path
 
 from bvcr.runtime.swap import Swap, discard, hidden_beside
 
 PathName = str | os.PathLike[str]
+Describer = Callable[[Path, Mapping[Path, Path]], None]  # writes a draft, given the other files' drafts
+_companion: ContextVar[tuple[Path, Describer] | None] = ContextVar("companion", default=None)
 
 
 @contextmanager
@@ -26,11 +29,28 @@ def replacing_together(paths: Sequence[PathName], obsolete: Sequence[Path] = ())
     If one file then cannot be replaced or removed, the others are put back.
     A link is followed and stays a link. A device or a pipe cannot be replaced, so it is yielded itself.
     """
-    with _drafting(paths) as (drafts, moves):
-        yield drafts
+    companion = _companion.get()
+    _companion.set(None)  # a block inside this one only fills a draft
+    with _drafting([*paths, companion[0]] if companion else paths) as (drafts, moves):
+        yield drafts[: len(paths)]
+        if companion:
+            companion[1](drafts[-1], dict(zip(map(Path, paths), drafts, strict=False)))
         for draft, target in moves.items():
             _flush(draft, target)
         Swap(moves, obsolete).run()
+
+
+@contextmanager
+def accompanied(path: Path, write: Describer) -> Iterator[None]:
+    """The first files that the block replaces take this one along. If there are none, it is written at the end."""
+    token = _companion.set((path, write))
+    try:
+        yield
+        if _companion.get():
+            with replacing_together([]):
+                pass
+    finally:
+        _companion.reset(token)
 
 
 def check_writable(paths: Sequence[PathName]) -> None:

@@ -3,12 +3,14 @@
 import math
 import os
 import re
+import sys
 from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 
 ROOT = Path("/")
 HIERARCHIES = "sys/fs/cgroup"  # version 2 is mounted here, and each controller of version 1 inside
+ADDRESS_SHARE = 0.5  # of free address space can hold data: threads and allocators reserve more than they use
 
 
 def usable_cores(root: Path = ROOT) -> int:
@@ -18,13 +20,26 @@ def usable_cores(root: Path = ROOT) -> int:
 
 
 def available_memory(root: Path = ROOT) -> float:
-    """The bytes that this process can still take, within the machine and its container."""
+    """The bytes that this process can still take, within the machine, its container and `ulimit -v`."""
     import psutil
 
-    in_container = _tightest_limit(root, "memory", _memory_left)
+    in_container = min(_tightest_limit(root, "memory", _memory_left), _address_space_left())
     with suppress(OSError):  # Linux without /proc
         return min(psutil.virtual_memory().available, in_container)
     return in_container
+
+
+def _address_space_left() -> float:
+    if sys.platform != "linux":  # the others do not enforce the limit
+        return math.inf
+    import resource
+
+    limit, mapped = resource.getrlimit(resource.RLIMIT_AS)[0], 0
+    if limit == resource.RLIM_INFINITY:
+        return math.inf
+    with suppress(OSError):
+        mapped = int(Path("/proc/self/statm").read_text().split()[0]) * resource.getpagesize()
+    return ADDRESS_SHARE * (limit - mapped)
 
 
 def _tightest_limit(root: Path, controller: str, read_limit: Callable[[Path], float]) -> float:
@@ -58,14 +73,29 @@ def _cpu_quota(folder: Path) -> float:
 
 
 def _memory_left(folder: Path) -> float:
-    """In bytes. The page cache counts as used, but is given up on demand."""
-    if (folder / "memory.max").exists():
-        limit, usage, cache = "memory.max", "memory.current", "(?:in)?active_file"
-    else:
-        limit, usage, cache = "memory.limit_in_bytes", "memory.usage_in_bytes", "total_(?:in)?active_file"
-    unused = _number(folder / limit) - _number(folder / usage)
-    cached = re.findall(rf"^{cache} (\d+)", (folder / "memory.stat").read_text(), re.MULTILINE)
-    return unused + sum(map(int, cached))
+    """In bytes. The page cache counts as used, but is given up on demand. Any of the files may be missing.
+
+    Above `memory.high` a process is throttled. `hierarchical_memory_limit` is that of groups above, which a
+    container does not see.
+    """
+    stat: dict[str, int] = {}
+    with suppress(OSError):
+        lines = re.findall(r"^(\w+) (\d+)$", (folder / "memory.stat").read_text(), re.MULTILINE)
+        stat = {name: int(value) for name, value in lines}
+    limits = _numbers(folder, "memory.max", "memory.high", "memory.limit_in_bytes")
+    limit = min([*limits, stat.get("hierarchical_memory_limit", math.inf)])
+    usage = max(_numbers(folder, "memory.current", "memory.usage_in_bytes"), default=0)
+    cached = sum(stat.get(f"total_{kind}", stat.get(kind, 0)) for kind in ("active_file", "inactive_file"))
+    return limit - max(usage - cached, 0)
+
+
+def _numbers(folder: Path, *names: str) -> list[int]:
+    """Of those files that exist and hold one, and not "max"."""
+    found = []
+    for name in names:
+        with suppress(OSError, ValueError):
+            found.append(_number(folder / name))
+    return found
 
 
 def _number(path: Path) -> int:

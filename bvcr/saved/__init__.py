@@ -11,6 +11,7 @@ from bvcr import __version__, limits
 from bvcr.errors import DataError
 from bvcr.estimation.record import FitRecord
 from bvcr.runtime.atomic import replacing
+from bvcr.runtime.forks import refuse_fork
 from bvcr.saved import version_1
 from bvcr.saved.archive import DOCUMENT, put_together, take_apart, write_archive
 from bvcr.saved.document import FORMAT, VERSION, Document, from_document, to_document
@@ -39,6 +40,7 @@ def save(fitted: FitRecord, path: str | PathLike[str], baselines: bool = True) -
 
 
 def load_fitted(path: str | PathLike[str]) -> FitRecord:
+    refuse_fork()
     try:
         file = Path(path).expanduser().open("rb")  # noqa: SIM115
     except OSError as error:
@@ -58,6 +60,12 @@ def load_fitted(path: str | PathLike[str]) -> FitRecord:
             raise DataError(
                 f"The saved fit {path} is damaged or cut short ({reason}). Copy it again, or fit again."
             ) from error
+
+
+def saved_model(path: str | PathLike[str]) -> dict[str, Any]:
+    """The model of a file that is known to load, as in a model file. No array is read."""
+    with zipfile.ZipFile(path) as archive:
+        return _document(archive, path)["model"]
 
 
 def _document(archive: zipfile.ZipFile, path: object) -> dict[str, Any]:

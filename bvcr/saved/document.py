@@ -47,17 +47,18 @@ class Document(Struct, kw_only=True):
 
 
 def to_document(fitted: FitRecord, baselines: bool) -> Document:
-    strata, groups, causes = fitted.strata, fitted.groups, fitted.causes
+    strata, groups, causes, data = fitted.strata, fitted.groups, fitted.causes, fitted.data
     if not baselines:
         strata, groups = (None if each is None else withhold(each) for each in (strata, groups))
         causes = tuple(map(_without_baseline, causes))
+        data = replace(data, people=data.people and replace(data.people, by_group=()))
     return Document(
         format=FORMAT,
         version=VERSION,
         written_by={"bvcr": __version__, "polars": pl.__version__, "numpy": np.__version__},
         model=model_to_dict(fitted.model),
         penalty=smoothing_to_dict(fitted.penalty),
-        data=fitted.data,
+        data=data,
         outcomes=fitted.outcomes,
         strata=[] if strata is None else [encode_column(column) for column in strata],
         causes=[_with_means(each, None) for each in causes],
@@ -85,6 +86,13 @@ def from_document(document: Document) -> FitRecord:
         groups=decode_strata([document.groups]) if document.groups else None,
     )
     check_fit(fitted)
+    if people := fitted.data.people:
+        kinds, groups = 2 + len(fitted.outcomes.causes), 0 if fitted.groups is None else fitted.groups.height
+        shape = list(map(len, people.by_group))
+        require(
+            len(people.overall) == kinds and shape in ([], [groups] * kinds),
+            "its counts of people do not match",
+        )
     return fitted
 
 

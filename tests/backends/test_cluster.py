@@ -184,6 +184,12 @@ def test_connect(client, folder):
         quiet_fit(PLAIN, folder, client=second)
 
 
+def test_a_cluster_that_scales_from_zero_is_asked_for_a_worker():
+    with local_client(0) as idle:
+        idle.cluster.adapt(minimum=0, maximum=1, interval="100ms")
+        assert len(scheduler.Scheduler(idle).workers()) == 1
+
+
 def test_no_workers_and_a_lost_scheduler_are_clear_errors(folder, monkeypatch):
     monkeypatch.setattr(scheduler, "PATIENCE_SECONDS", 0.1)
     with local_client(0) as idle, connect(idle.scheduler.address) as remote:

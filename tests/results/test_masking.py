@@ -93,9 +93,13 @@ def test_a_rare_cause_a_small_drop_and_few_clusters_appear_nowhere():
     )
     fit = quiet_fit(model, table, "auto")
     masked, exact = mask_fit(fit._fitted, 11), fit.statistics()
-    assert masked.statistics.row(0) == exact.row(0)
+    assert masked.statistics["events"].null_count() == 2  # all are of nine patients
+    many = quiet_fit(model, table.with_columns(patient=row), "auto")
+    assert mask_fit(many._fitted, 11).statistics.row(0) == many.statistics().row(0)
     assert masked.statistics.select("events", "loglik", "null_loglik", "aic").row(1) == (None,) * 4
-    assert masked.tuning["criterion"].is_null().equals(masked.tuning["cause"] == 2)
+    assert masked.tuning["criterion"].is_null().all()
+    tuning = mask_fit(many._fitted, 11).tuning
+    assert tuning["criterion"].is_null().equals(tuning["cause"] == 2)
     assert masked.notes[:2] == (
         "Dropped * of * rows with missing values (z: *).",
         "Dropped * rows with a weight of zero.",

@@ -1,6 +1,8 @@
 """The cores and the memory that a machine and its containers allow."""
 
 import os
+import subprocess
+import sys
 from types import SimpleNamespace
 
 import psutil
@@ -72,10 +74,44 @@ VERSION_1 = {  # in a container, the group's own files are at the top
 }
 
 
-@pytest.mark.parametrize(("files", "available"), [({}, 1e9), (VERSION_2, 5e8), (VERSION_1, 3e8)])
+ABOVE = {
+    "memory/memory.limit_in_bytes": 2**63 - 4096,
+    "memory/memory.stat": "hierarchical_memory_limit 600000000\nhierarchical_memsw_limit 5",
+}
+
+
+def without_stat(files):
+    return {name: text for name, text in files.items() if not name.endswith(".stat")}
+
+
+@pytest.mark.parametrize(
+    ("files", "available"),
+    [
+        ({}, 1e9),
+        (VERSION_2, 5e8),
+        (VERSION_1, 3e8),
+        (VERSION_1 | ABOVE, 1e8),
+        (VERSION_2 | {"pod/memory.high": 600_000_000}, 2e8),
+        (VERSION_2 | {"pod/memory.high": "max"}, 5e8),
+        (VERSION_2 | {"pod/memory.max": "max", "pod/memory.high": 700_000_000}, 3e8),
+        (without_stat(VERSION_2), 4e8),
+        (without_stat(VERSION_1), 2e8),
+    ],
+)
 def test_memory_respects_containers(files, available, tmp_path, monkeypatch):
     monkeypatch.setattr(psutil, "virtual_memory", lambda: SimpleNamespace(available=10**9))
     assert available_memory(machine(tmp_path, files)) == available
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux enforces it")
+def test_what_is_available_under_ulimit_can_be_allocated():
+    code = """
+import psutil, resource
+from bvcr.runtime.machine import available_memory
+resource.setrlimit(resource.RLIMIT_AS, (psutil.Process().memory_info().vms + 10**8, -1))
+print(len(bytearray(int(available_memory()))))
+"""
+    assert 2e7 < int(subprocess.check_output([sys.executable, "-c", code])) < 1e8
 
 
 def test_memory_is_known_without_proc_or_sysconf(tmp_path, monkeypatch):

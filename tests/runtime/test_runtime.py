@@ -1,6 +1,7 @@
 """Compilation, vector lanes and the thread pool."""
 
 import os
+import platform
 import subprocess
 import sys
 
@@ -33,13 +34,17 @@ def test_only_the_first_process_compiles_and_says_so(tmp_path):
     assert second.stderr == ""
 
 
-def test_kernels_run_where_no_folder_is_writable():
+def test_where_no_folder_is_writable_a_warm_cache_is_read_and_a_cold_one_is_said_to_stay_so(tmp_path):
     refuse = """
-from numba.core import caching
-def refuse(self): raise PermissionError
-caching._CacheLocator.ensure_cache_path = refuse
+import tempfile
+def refuse(**options): raise PermissionError
+tempfile.TemporaryFile = refuse
 """
-    assert run_python(refuse + SMALL_KERNEL).stdout == "1.0\n"
+    folders = {"NUMBA_CACHE_DIR": str(tmp_path), "XDG_CACHE_HOME": str(tmp_path)}
+    cold, _, warm = (run_python(each + SMALL_KERNEL, **folders) for each in (refuse, "", refuse))
+    assert cold.stdout == warm.stdout == "1.0\n"
+    assert "in every run" in cold.stderr and "first use" not in cold.stderr
+    assert warm.stderr == ""
 
 
 @pytest.mark.skipif(os.name != "posix", reason="needs POSIX limits")
@@ -70,14 +75,44 @@ def test_the_pool_keeps_order_passes_errors_on_and_restores_blas():
     assert threadpool_info() == before
 
 
-@pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
-def test_a_fit_after_a_fork_is_refused_and_does_not_hang():
-    forking = """
-import bvcr, multiprocessing
-from bvcr.cohort.clean import Columns
-from bvcr.reading import scan
-data, model = bvcr.simulate.continuous(50), bvcr.simulate.model("continuous")
-scan(data, Columns.to_fit(model).wanted).frame.collect()
-multiprocessing.get_context('fork').Process(target=model.fit, args=[data]).start()
+FORKING = """
+import os, signal, polars as pl
+{parent}
+if os.fork() == 0:
+    signal.alarm(60)
+    import bvcr.reading, bvcr.runtime.forks
+    bvcr.runtime.forks.PATIENCE_SECONDS = {patience}
+    try:
+        print(bvcr.reading.column_names(dict(a=[1])), flush=True)
+    except RuntimeError as error:
+        print(error, flush=True)
+    os._exit(0)
+os.wait()
 """
-    assert "get_context('spawn')" in run_python(forking).stderr
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="needs fork and /proc")
+def test_a_fork_is_refused_only_if_the_parent_used_polars_though_it_never_imported_bvcr():
+    query = "pl.DataFrame({'a': [2, 1]}).group_by('a').len().sort('a')"
+    assert "get_context('spawn')" in run_python(FORKING.format(parent=query, patience=0.5)).stdout
+    assert run_python(FORKING.format(parent="", patience=30)).stdout == "['a']\n"
+
+
+@pytest.mark.skipif(platform.machine() not in ("x86_64", "AMD64"), reason="only x86 has the check")
+def test_an_old_processor_is_told_the_cure_before_polars_crashes():
+    """polars' own check runs, on a processor that is said to have nothing."""
+    old = """
+import importlib.util, sys
+path = importlib.util.find_spec("polars").submodule_search_locations[0] + "/_cpu_check.py"
+spec = importlib.util.spec_from_file_location("polars._cpu_check", path)
+check = sys.modules[spec.name] = importlib.util.module_from_spec(spec)
+spec.loader.exec_module(check)
+class Nothing(dict):
+    __contains__ = lambda *_: True
+    __missing__ = lambda *_: False
+check._read_cpu_flags = Nothing
+from bvcr.cli import main
+sys.exit(main(["warm"]))
+"""
+    done = run_python(old)
+    assert done.returncode == 2 and 'pip install "polars[rtcompat]"' in done.stderr
