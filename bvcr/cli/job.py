@@ -41,7 +41,8 @@ def add_job_flags(command: str, parser: ArgumentParser, path: Callable[[str], Pa
 
 
 def current_job() -> "Job":
-    return _current.get()
+    """Outside a run, one that writes nothing."""
+    return _current.get(None) or Job(Namespace(command=None, manifest=None), ())
 
 
 class Job:
@@ -57,6 +58,9 @@ class Job:
         self.penalty: dict[str, Any] | str | None = None
         self._most_dropped: float | None = getattr(arguments, "max_dropped", None)
         self._counts: dict[str, Any] | None = None
+        self._rows: dict[str, int | None] | None = (
+            None  # the last that were read; a norm comes before the data
+        )
         self._warnings: dict[str, str] = {}  # each text's code
         self._inputs = Hashes()
 
@@ -112,8 +116,7 @@ class Job:
     def _count_rows(self, read: int, used: int, reason: str) -> None:
         """The counts are hidden under masking, as in warnings: the table may hide a count that they are sums of."""
         is_masked = (self.min_cell or 1) > 1
-        if self._counts is None:
-            self._counts = {"rows_read": None if is_masked else read, "rows": None if is_masked else used}
+        self._rows = {"rows_read": None if is_masked else read, "rows": None if is_masked else used}
         if self._most_dropped is not None and read and (share := (read - used) / read) > self._most_dropped:
             many = "More rows" if is_masked else f"{read - used:,} of {read:,} rows, {share:.1%},"
             limit = f"than --max-dropped {self._most_dropped:g} allows"
@@ -142,7 +145,7 @@ class Job:
             "inputs": inputs,
             "outputs": [describe_file(path, content) for path, content in outputs.items()],
             "min_cell": self.min_cell,
-            "counts": self._counts,
+            "counts": self._counts or self._rows,
             "warnings": [{"code": code, "text": text} for text, code in self._warnings.items()],
         }
         write_manifest(record, draft)

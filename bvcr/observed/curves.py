@@ -17,7 +17,7 @@ from bvcr.model.points import as_points
 from bvcr.model.types import Data, Label, Points
 from bvcr.observed.groups import By, GroupedRows, read_groups
 from bvcr.observed.jackknife import curve
-from bvcr.observed.thinning import Shown, Thinning
+from bvcr.observed.thinning import ShownLines, Thinning
 from bvcr.prediction.observed import AalenJohansen, Histories
 from bvcr.prediction.risk_limits import NEARLY_CERTAIN, share_limits
 from bvcr.prediction.tables import as_times, numbers, one_of_each_type, refuse_large, spare_names
@@ -127,7 +127,7 @@ class _Group:
         outcomes = rows.coding.outcomes
         self._causes = [outcomes.causes.index(cause) for cause in outcomes.fitted]
         self._is_asked = asked is not None
-        self._shown: Shown | None = None
+        self._shown: ShownLines | None = None
         self._counted = not model.cluster and not rows.survey.fractional_weights
         self._times = observed.times if asked is None else asked
         reach = self._times if asked is None else rounding.reach(asked)

@@ -59,7 +59,7 @@ class _RunningCount:
 
 
 @dataclass(frozen=True)
-class Shown:
+class ShownLines:
     """For each line."""
 
     values: np.ndarray
@@ -109,13 +109,13 @@ class Thinning:
 
     def choose(
         self, for_values: np.ndarray, for_at_risk: np.ndarray, at_risk_first: bool, every_line: bool
-    ) -> Shown:
+    ) -> ShownLines:
         """Among these lines. What comes first has the better chance. Unless `every_line` stays, one needs values."""
         if at_risk_first:
             at_risk = self._choose_at_risk(for_at_risk)
-            return Shown(self._choose_values(for_values), at_risk, self._rare)
+            return ShownLines(self._choose_values(for_values), at_risk, self._rare)
         values = self._choose_values(for_values)
-        return Shown(values, self._choose_at_risk(for_at_risk & (values | every_line)), self._rare)
+        return ShownLines(values, self._choose_at_risk(for_at_risk & (values | every_line)), self._rare)
 
     def _choose_at_risk(self, wanted: np.ndarray) -> np.ndarray:
         shown = np.zeros(self._lines, dtype=bool)

@@ -202,7 +202,9 @@ def mask_profile(
     return table.with_columns(
         pl.when(pl.Series(~hidden)).then(pl.col(derived)).name.keep(),
         pl.when(pl.Series(~small_total)).then(pl.col("expected")).name.keep(),
-        pl.when(pl.Series(~hidden & ~small_total)).then(pl.col("reliability")).name.keep(),
+        pl.when(pl.Series(~hidden & ~small_total))
+        .then(pl.col("^(reliability|effective_expected)$"))
+        .name.keep(),
     )
 
 

@@ -173,7 +173,8 @@ def test_a_failure_at_the_last_file_leaves_the_earlier_results(run, monkeypatch,
 
 
 def test_an_interrupt_among_the_renames_does_not_mix_two_runs(run, monkeypatch):
-    run(f"{FIT} --varying flag --out whole")
+    run(f"{FIT} --varying flag")
+    whole = contents()
     run(FIT)
     rename, calls = Path.replace, []
 
@@ -185,7 +186,7 @@ def test_an_interrupt_among_the_renames_does_not_mix_two_runs(run, monkeypatch):
 
     monkeypatch.setattr(Path, "replace", interrupted_once)
     run(f"{FIT} --varying flag", status=130)
-    assert contents() == contents("whole")
+    assert contents() == whole
 
 
 def test_outputs_keep_their_permissions_and_links(run):
