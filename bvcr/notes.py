@@ -68,6 +68,7 @@ CODES = (
     "column-absent",
     "few-groups",
     "profiles-differ",
+    "masked-input",
     "not-pooled",
     "no-placebo",
     "report-incomplete",
