@@ -160,6 +160,8 @@ class Fit:
         client: "Client | None" = ...,
         scratch: PathName | None = ...,
         out: None = ...,
+        keep: str | Sequence[str] | None = ...,
+        unseen: str = ...,
     ) -> pl.DataFrame: ...
 
     @overload
@@ -178,6 +180,8 @@ class Fit:
         client: "Client | None" = ...,
         scratch: PathName | None = ...,
         out: PathName,
+        keep: str | Sequence[str] | None = ...,
+        unseen: str = ...,
     ) -> pl.LazyFrame: ...
 
     def predict(
@@ -195,19 +199,22 @@ class Fit:
         client: "Client | None" = None,
         scratch: PathName | None = None,
         out: PathName | None = None,
+        keep: str | Sequence[str] | None = None,
+        unseen: str = "error",
     ) -> pl.DataFrame | pl.LazyFrame:
         """Each row's cumulative incidence of each cause, or with `measure="time_lost"` the area under it.
 
         `given`, a time or "entry", asks for the risk of those still free of any event then. `path=True` gives
         one curve for each id, along its rows. `se=False` skips the standard errors. `memory`, `client` and
         `scratch` are as for `Model.fit`. With `out`, the result goes into that Parquet file, and a scan of it
-        is returned.
+        is returned. `keep` names columns of `data` to copy to the result. `unseen="null"` gives null to the rows
+        whose level or stratum was not fitted.
         """
         from bvcr.prediction.predict import Question, predict, predict_in_pieces
         from bvcr.prediction.workspace import Placement
         from bvcr.prediction.writing import write_result
 
-        fitted, placement = self._fitted.for_rows(outside), Placement(memory, client, scratch)
+        fitted, placement = self._fitted.for_rows(outside, unseen, keep), Placement(memory, client, scratch)
         if out is None:
             return predict(
                 fitted, data, times, level, se, given=given, path=path, measure=measure, placement=placement
@@ -259,6 +266,7 @@ class Fit:
         level: float = 0.95,
         *,
         min_cell: int | None = None,
+        keep_flags: bool = False,
         null: str = "poisson",
         within: str | Sequence[str] | None = None,
         outside: str = "error",
@@ -278,7 +286,8 @@ class Fit:
 
         check_min_cell(min_cell)
         fitted, placement = self._fitted.for_rows(outside), Placement(memory, client, scratch)
-        return mask_profile(profile(fitted, data, by, level, within, null, placement).table, min_cell)
+        found = profile(fitted, data, by, level, within, null, placement, min_cell=min_cell)
+        return mask_profile(found.table, min_cell, found.people, keep_flags)
 
     def score(self, data: Data, times: Points, *, outside: str = "error") -> pl.DataFrame:
         """Log partial likelihood, concordance and Brier score on held-out rows."""
@@ -339,7 +348,7 @@ class Fit:
         return notebook_html(self._fitted)
 
     def save(self, path: PathName, *, baselines: bool = True) -> None:
-        """Write one file for `bvcr.load`. Without baselines it cannot predict, nor give a patient away."""
+        """Write one file for `bvcr.load`. Without baselines it cannot predict. It is never masked."""
         from bvcr.saved import save
 
         save(self._fitted, path, baselines)

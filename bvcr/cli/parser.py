@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from bvcr import __version__
+from bvcr.cli.job import add_job_flags
 from bvcr.model import Source
 
 MODEL_COLUMNS = {
@@ -35,7 +36,9 @@ MODEL_LISTS = {
 BACKGROUNDS = {"auto": None, "yes": True, "no": False}
 READING_OPTIONS = [field for field in fields(Source) if "help" in field.metadata]
 _REPORT_GROUPS = "the exposure by which the report compares the cohort (default: the first varying column)"
-_STATUSES = "Exit status: 0 done, 2 bad input, 3 written but not converged, 130 interrupted."
+_STATUSES = (
+    "Exit status: 0 done, 2 bad input, 3 written but not converged, 4 warned under --strict, 130 interrupted."
+)
 
 
 def make_parser() -> ArgumentParser:
@@ -51,9 +54,11 @@ def make_parser() -> ArgumentParser:
         ("profile", "compare each group's observed and expected events", _profile),
         ("report", "write the HTML report of a saved fit", _report),
         ("simulate", "write a simulated table with known effects", _simulate),
+        ("warm", "compile the kernels into the cache, as for an image", lambda parser: None),
     ):
         sentence = f"{purpose[0].upper()}{purpose[1:]}."
         add_flags(commands.add_parser(name, help=purpose, description=sentence, allow_abbrev=False))
+        add_job_flags(name, commands.choices[name], _path)
     return parser
 
 
@@ -133,6 +138,9 @@ def _predict(parser: ArgumentParser) -> None:
     add("--path", action="store_true", help="one curve for each id, along its rows' changing covariates")
     measures = ("incidence", "time_lost")
     add("--measure", choices=measures, default=measures[0], help="time_lost is the area under the incidence")
+    _list_flag(parser, "--keep", help="columns of the data to copy to the result, such as an ID")
+    unseen = "a level or stratum that was not fitted is an error (the default), or gives null"
+    add("--unseen", choices=("error", "null"), default="error", help=unseen)
 
 
 def _profile(parser: ArgumentParser) -> None:
@@ -150,6 +158,7 @@ def _profile(parser: ArgumentParser) -> None:
         help="give both fits' ratios and flags, and whose flag changed",
     )
     add("--report", type=_path, metavar="FILE", help="also write an HTML report of the groups")
+    add("--keep-flags", action="store_true", help="leave the flags of masked groups in place")
     _min_cell(parser)
 
 

@@ -38,7 +38,7 @@ def run(arguments: Namespace) -> int:
             placed(arguments) as placement,
         ):
             found = [_profile(fits[0], each, request, arguments, placement) for each in fits]
-            tables = [mask_profile(each.table, min_cell) for each in found]
+            tables = [mask_profile(each.table, min_cell, each.people, arguments.keep_flags) for each in found]
             table = compare_profiles(*tables) if arguments.compare else tables[0]
         notes = list(dict.fromkeys(mask_notes(raised, None, min_cell)))
         console.warn(notes)
@@ -51,7 +51,7 @@ def run(arguments: Namespace) -> int:
                     from bvcr.report.facilities import facilities_page
 
                     changes = table if arguments.compare else None
-                    page = facilities_page(fits[0], found[0], changes, notes, min_cell)
+                    page = facilities_page(fits[0], found[0], changes, notes, min_cell, arguments.keep_flags)
                     drafts[-1].write_text(page, encoding="utf-8")
     if not arguments.out:
         deliver([table], None)
@@ -63,4 +63,13 @@ def _profile(
 ) -> Profile:
     """The other fit is profiled by the first one's groups."""
     by = arguments.by or (None if fitted is first else default_groups(first.model))
-    return profile(fitted, request.source, by, arguments.level, arguments.within, arguments.null, placement)
+    return profile(
+        fitted,
+        request.source,
+        by,
+        arguments.level,
+        arguments.within,
+        arguments.null,
+        placement,
+        min_cell=arguments.min_cell,
+    )

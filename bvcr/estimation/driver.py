@@ -12,6 +12,7 @@ from bvcr.backends.base import Backend
 from bvcr.backends.baselines import whole_baseline
 from bvcr.backends.choose import open_backend
 from bvcr.backends.memory import InMemory
+from bvcr.backends.people import fitted_people
 from bvcr.cohort.clean import Columns
 from bvcr.cohort.comparisons import remembered_values
 from bvcr.design.design import Design
@@ -248,4 +249,5 @@ def _summarize(backend: Backend, data: Data) -> DataSummary:
         ),
         indicators=tuple(key for key, extent in survey.extents.items() if extent.is_indicator),
         doses=survey.columns.doses,
+        people=fitted_people(backend),
     )

@@ -9,6 +9,7 @@ from bvcr.cohort.clean import Columns
 from bvcr.cohort.coding import CENSORED, stratum_codes
 from bvcr.cohort.days import number_line
 from bvcr.cohort.grouping import factorize
+from bvcr.cohort.people import count_distinct, person_hashes
 from bvcr.cohort.subjects import SubjectRows, refuse_overlaps, with_subjects
 from bvcr.cohort.survey import is_categorical
 from bvcr.errors import DataError
@@ -76,15 +77,19 @@ class _Tabulation:
         self._group = stratum_codes(frame, groups).to_numpy().astype(np.uint8)
         self._weight = frame["weight"].to_numpy() if model.weights else None
         self._size, self._total = (each[0] for each in self._tally(np.zeros(frame.height, dtype=np.int64), 1))
-        counts = np.bincount(frame["code"].to_numpy() - CENSORED, minlength=len(self._outcomes.causes) + 1)
+        self._person = person_hashes(frame) if min_cell and model.cluster else None
+        counts = count_distinct(
+            self._person, frame["code"].to_numpy() - CENSORED, len(self._outcomes.causes) + 1
+        )
         events = dict(zip(self._outcomes.causes, counts[1:].tolist(), strict=True))
         self._counts = mask_counts(
             Counts(frame.height, frame.height, 0, 0, {}, int(counts[0]), events), min_cell
         )
         # Levels add up to their column's size. So a hidden size takes its column along, and a small group all groups.
         least = check_min_cell(min_cell)
-        self._shown = np.r_[True, np.full(len(self.headings), self._size.min() >= least)]
-        self._shown &= self._counts.rows is not None and frame.height >= least
+        people = self._people(np.zeros(frame.height, dtype=np.int64), self._size[None])[0]
+        self._shown = np.r_[True, np.full(len(self.headings), people.min() >= least)]
+        self._shown &= self._counts.rows is not None and people[0] >= least
 
     def sizes(self) -> Iterator[Line]:
         yield self._line("Subjects" if self._model.id else "Rows", "", [f"{each:,}" for each in self._size])
@@ -131,11 +136,20 @@ class _Tabulation:
         )
         return first, second
 
+    def _people(self, codes: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        """For masking: the distinct clusters, if there are any, in the cells whose `rows` are from `_tally`."""
+        if self._person is None:
+            return rows
+        count, groups = len(rows), max(len(self.headings), 1)
+        cells = count_distinct(self._person, codes.astype(np.int64) * groups + self._group, count * groups)
+        overall = count_distinct(self._person, codes, count)
+        return np.column_stack([overall, cells.reshape(count, groups)[:, : len(self.headings)]])
+
     def _shares(
         self, name: str, levels: list[str], codes: np.ndarray, withheld: np.ndarray | None = None
     ) -> list[Line]:
         rows, weights = self._tally(codes, len(levels))
-        hidden = hidden_levels(rows, self._min_cell, withheld)
+        hidden = hidden_levels(self._people(codes, rows), self._min_cell, withheld)
         cells = np.where(hidden, MASK, np.vectorize("{:,} ({:.1%})".format)(rows, weights / self._total))
         return [self._line(name, level, line.tolist()) for level, line in zip(levels, cells, strict=True)]
 

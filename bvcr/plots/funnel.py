@@ -30,13 +30,23 @@ class FunnelOptions:
 def funnel(subject: Subject, ax: Any, options: FunnelOptions) -> Any:
     check_min_cell(options.min_cell)
     fitted = subject.fitted.for_rows(options.outside)
-    found = profile(fitted, options.data, options.by, options.level, options.within, options.null)
+    found = profile(
+        fitted,
+        options.data,
+        options.by,
+        options.level,
+        options.within,
+        options.null,
+        min_cell=options.min_cell,
+    )
     return draw_funnel(found, subject.cause, subject.outcome, options.min_cell, ax)
 
 
 def draw_funnel(found: Profile, cause: Label, name: str, min_cell: int | None, ax: Any) -> Any:
     """The limits are those of the profile's own test, so the groups outside them are the flagged ones."""
-    table = mask_profile(found.table, min_cell).select("cause", "expected", "ratio", "flag", mean=found.means)
+    table = mask_profile(found.table, min_cell, found.people).select(
+        "cause", "expected", "ratio", "flag", mean=found.means
+    )
     table = table.filter(pl.col("cause") == cause)
     shown = table.drop_nulls("ratio")
     expected, ratio, outside = (
@@ -48,8 +58,9 @@ def draw_funnel(found: Profile, cause: Label, name: str, min_cell: int | None, a
     # A tiny group's ratio can be huge, so the highest few are drawn on the top edge.
     top = 1.08 * min(ratio.max(initial=2), max(2, 1.2 * np.quantile([1, *ratio], 0.995)))
     ax, keys = axes(ax), []
+    flags = found.table.filter(pl.col("cause") == cause)["flag"]  # the masked groups count, though not drawn
     for index, (side, chosen) in enumerate({"Within": ~outside, "Outside": outside}.items()):
-        label = f"{side} {100 * found.level:g}% limits ({chosen.sum():,})"
+        label = f"{side} {100 * found.level:g}% limits ({((flags != FLAGS[1]) == bool(index)).sum():,})"
         keys.append(_dots(ax, index, label, expected[chosen], ratio[chosen], top, shown.height))
     means = np.geomspace(right / 1e4, right, CURVE_POINTS)
     for level, dashes in {OUTER_LEVEL: ":", found.level: "--"}.items():
@@ -58,7 +69,11 @@ def draw_funnel(found: Profile, cause: Label, name: str, min_cell: int | None, a
         keys.insert(2, lines[0])
     ax.axhline(1, **GUIDE)
     ax.set(xlim=(0, right), ylim=(0, top))
-    hidden = f"{table.height - shown.height:,} masked or undefined" if table.height > shown.height else None
+    hidden = (
+        f"{table.height - shown.height:,} masked or undefined, and not drawn"
+        if table.height > shown.height
+        else None
+    )
     legend(ax, keys, hidden, loc="upper right")
     across = "Expected events" if np.allclose(expected, shown["expected"]) else "Effective expected events"
     annotate(ax, f"Observed and expected events of {name}", across, "Observed / expected")

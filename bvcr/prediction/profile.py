@@ -16,6 +16,7 @@ from bvcr.model.model import strata_columns
 from bvcr.model.types import Data, Label
 from bvcr.notes import Note
 from bvcr.prediction.expected import GroupCounts, count_groups
+from bvcr.prediction.people import profiled_people
 from bvcr.prediction.profiled_rows import ProfiledRows
 from bvcr.prediction.tables import cause_column, numbers, spare_names
 from bvcr.prediction.workspace import ANYWHERE, Placement, Workspace
@@ -52,6 +53,7 @@ class Profile:
     nulls: dict[Label, PoissonNull]  # by cause
     null: str
     level: float
+    people: np.ndarray | None = None  # for `mask_profile`, if `min_cell` was given
 
 
 def default_groups(model: Model) -> list[str]:
@@ -66,6 +68,7 @@ def profile(
     within: Names,
     null: str,
     placement: Placement = ANYWHERE,
+    min_cell: int | None = None,
 ) -> Profile:
     """A frailty is left out of what is expected, as the groups' own baselines are."""
     normal_quantile(level)
@@ -79,6 +82,7 @@ def profile(
     given = None if within is None else _check_within(model, _columns(within, "within"), labels)
     with Workspace(placement) as space:
         rows = ProfiledRows.read(space, fitted, data, labels, given)
+        people = profiled_people(rows, min_cell)
         counts, groups = count_groups(space, fitted, rows), rows.groups
     _warn_if_adjusted_away(model, labels, rows, counts)
     shown = dict(zip(spare_names([each.column for each in labels], COLUMNS), groups, strict=True))
@@ -94,7 +98,7 @@ def profile(
         tables.append(pl.DataFrame(head | _compare(count, mean, nulls[each.cause], spread, level)))
         means.append(mean)
     table = pl.concat(tables, how="vertical_relaxed")
-    return Profile(table, list(shown), np.concatenate(means), nulls, null, level)
+    return Profile(table, list(shown), np.concatenate(means), nulls, null, level, people=people)
 
 
 def _warn_if_adjusted_away(

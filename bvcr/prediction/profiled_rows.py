@@ -12,6 +12,7 @@ from bvcr.backends.pieces import PiecedTable
 from bvcr.cohort.clean import Columns, usable
 from bvcr.cohort.coding import Coding, make_coding
 from bvcr.cohort.grouping import factorize, label_hashes
+from bvcr.cohort.people import PERSON, person_column, person_hashes
 from bvcr.cohort.subjects import SUBJECT
 from bvcr.cohort.survey import COUNT, Survey, add_surveys, take_survey
 from bvcr.errors import listing, warn
@@ -56,7 +57,7 @@ class ProfiledRows:
         model = fitted.model
         others = [each for each in roles.stratum_columns(model) if each not in labels]
         wanted = followup_columns(model) + labels + (within or [])
-        subjects = roles.subject_columns(model) if model.cluster else []
+        subjects = roles.subject_columns(model)
         rows = scan_rows(fitted, data, wanted, [*(others if within is None else ()), *subjects])
         # Any stratum or group will do here, whether it was fitted or not.
         pooled = replace(
@@ -66,7 +67,7 @@ class ProfiledRows:
         pieces, present = space.read(pooled, rows, Needs(work)), rows.columns.wanted
         if model.cluster and model.id and all(each in present for each in roles.id_columns(model)):
             pieces = space.step(space.by_subject(pieces), partial(_checked_subjects, pooled))
-        if subjects and subjects[0] not in present:
+        if model.cluster and subjects[0] not in present:
             text = f"The data have no column {model.cluster!r}, so their rows are taken as independent. "
             warn([Note.of(text, "Repeated stays then flag too many groups.")])
         kept = _strata_to_keep(pieces, present, others, labels) if within is None else within
@@ -104,6 +105,8 @@ def _complete(
             {SUBJECT: _hashes(frame, "id")} if "id" in frame.columns else {}
         )
         frame = frame.with_columns(**hashes)
+    if person_column(frame) is not None:
+        frame = frame.with_columns(pl.Series(PERSON, person_hashes(frame)))
     frame = frame.drop("cluster", "id", *unused, strict=False)
     complete = usable(frame)
     completeness, (_, checks) = (

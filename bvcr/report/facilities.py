@@ -37,9 +37,10 @@ def facilities_page(
     changes: pl.DataFrame | None,
     notes: Sequence[str],
     min_cell: int | None,
+    keep_flags: bool = False,
 ) -> str:
     """`changes` is from `compare_profiles`, masked, and `notes` are masked warnings."""
-    masked, note = mask_profile(found.table, min_cell), footnote(min_cell)
+    masked, note = mask_profile(found.table, min_cell, found.people, keep_flags), footnote(min_cell)
     names = {cause: naming.of_cause(fitted.model, cause) for cause in found.nulls}
     causes = (
         section(f"Cause: {name}", *_cause(found, cause, name, masked, changes, min_cell))
@@ -66,9 +67,12 @@ def _cause(
     min_cell: int | None,
 ) -> Iterator[Html]:
     own = masked.filter(pl.col("cause") == cause)
-    counts = [(flag.capitalize(), f"{(own['flag'] == flag).sum():,}") for flag in FLAGS]
-    if hidden := own["flag"].null_count():
-        counts.append(("Masked or undefined", f"{hidden:,}"))
+    flags = found.table.filter(pl.col("cause") == cause)["flag"]  # before masking
+    counts = [(flag.capitalize(), f"{(flags == flag).sum():,}") for flag in FLAGS]
+    if undefined := flags.null_count():
+        counts.append(("Undefined", f"{undefined:,}"))
+    if hidden := own["observed"].null_count():
+        counts.append(("Masked, of all these", f"{hidden:,}"))
     if isinstance(null := found.nulls[cause], EmpiricalNull):
         counts.append(("Ordinary groups differ by", f"{null.variance**0.5:.0%} (one standard deviation)"))
     yield facts([("Groups", f"{own.height:,}"), *counts])
@@ -81,13 +85,17 @@ def _cause(
         (
             *(row[name] for name in found.labels),
             row["flag"],
-            f"{row['observed']:,.10g}",
+            MASK if row["observed"] is None else f"{row['observed']:,.10g}",
             MASK if row["expected"] is None else f"{row['expected']:,.1f}",
-            "{} ({}, {})".format(*(text.number(row[name], 2) for name in ("ratio", "lower", "upper"))),
+            MASK
+            if row["observed"] is None
+            else "{} ({}, {})".format(*(text.number(row[name], 2) for name in ("ratio", "lower", "upper"))),
             text.p_value(row["p"]),
             *(text.number(row[name], 2) for name in ("shrunk_ratio", "reliability")),
         )
-        for row in own.filter(pl.col("flag") != FLAGS[1]).sort("p").iter_rows(named=True)
+        for row in own.filter(pl.col("flag") != FLAGS[1])
+        .sort("p", nulls_last=True, maintain_order=True)
+        .iter_rows(named=True)
     )
     ratio = f"Ratio ({100 * found.level:g}% limits)"
     head = (*found.labels, "Flag", "Observed", "Expected", ratio, "p", "Shrunken ratio", "Reliability")

@@ -8,7 +8,7 @@ from bvcr.estimation.record import FitRecord
 from bvcr.inference.intervals import normal_quantile
 from bvcr.model.model import frailty_term
 from bvcr.prediction.tables import cause_column, numbers, spare_name
-from bvcr.results.masking import hidden_groups
+from bvcr.results.masking import frailty_people, hidden_groups
 
 VALUES = ("estimate", "se", "lower", "upper")
 
@@ -27,7 +27,7 @@ def frailties(fitted: FitRecord, level: float, min_cell: int | None) -> pl.DataF
         values = estimate, se, estimate - quantile * se, estimate + quantile * se
         head = {"cause": cause_column(fitted, np.full(len(groups), position))}
         head[spare_name(term.column, ("cause", *VALUES))] = groups
-        shown = pl.select(~hidden_groups(pl.lit(pl.Series(events).fill_nan(0)), min_cell)).to_series()
+        shown = pl.Series(~hidden_groups(np.nan_to_num(events), min_cell, frailty_people(fitted, each.cause)))
         table = pl.DataFrame(head | numbers(dict(zip(VALUES, values, strict=True))))
         tables.append(table.with_columns(pl.when(shown).then(pl.col(VALUES)).name.keep()))
     return pl.concat(tables)
