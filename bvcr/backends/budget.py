@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Mapping
-from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -83,8 +82,6 @@ def row_bytes(layout: Layout, design: Design) -> float:
     """The peak for one row of a shard: read, sorted, encoded and placed among the event times."""
     survey = layout.survey
     times = _event_times(layout) / survey.rows / len(layout.coding.outcomes.fitted)
-    with suppress(ModelError):  # "auto" may add these backgrounds, unless they are beyond a limit
-        design = layout.design(added=layout.open_modifiers)
     encoded = 8 * design.dense_slots + 2 * (16 + 10 * _sparse_entries(layout, design))
     scores = 16 * padded(design.size) * bool(layout.model.cluster)
     if layout.coding.censoring:  # lingering rows are encoded twice, and every row's score is kept for a round

@@ -71,6 +71,7 @@ def test_there_is_a_flag_for_every_plain_argument():
     text += (
         "--entry e --weights w --offset o --cluster k --id i --ties efron --categorical d --reference d=1,a=2"
     )
+    text += " --background no"
     model = request(f"{OUTCOME} {text}", "--reference", "c=White, not Hispanic", "--labels", "c=Race").model()
     default = Model(time="a", event="b")
     unset = {name for name in field_names(Model) if getattr(model, name) == getattr(default, name)}

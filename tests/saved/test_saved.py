@@ -220,7 +220,7 @@ def test_foreign_and_absent_files_are_refused(path):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        (lambda document, _: document.update(version=3), "newer bvcr"),
+        (lambda document, _: document.update(version=4), "newer bvcr"),
         (lambda document, _: document.update(version="1"), "damaged"),
         (lambda document, _: document.update(version=0), "version does not exist"),
         (lambda document, _: document.update(version=1), "damaged"),
@@ -235,7 +235,10 @@ def test_foreign_and_absent_files_are_refused(path):
         (lambda document, _: document["data"].update(rows="many"), "Expected `int`.*data.rows"),
         (lambda document, _: document["data"]["events"].pop(), "for each cause"),
         (lambda document, _: document["strata"][0]["values"].pop(), "no stratum"),
-        (lambda document, _: document["causes"][0]["estimate"]["design"]["terms"].pop(), "has a shape"),
+        (
+            lambda document, _: document["causes"][0]["estimate"]["design"]["terms"].pop(),
+            "belongs to no term",
+        ),
         (
             lambda document, _: document["causes"][0]["estimate"]["design"]["terms"][0]["time_basis"].update(
                 upper=-1
