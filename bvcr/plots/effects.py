@@ -226,7 +226,7 @@ def _fill(ax: Any, grid: Grid, scale: Scale, limits: tuple[float, float] | None)
 
 def _fade(ax: Any, grid: Grid) -> list[Patch]:
     """The veil is half drawn where data begin to count as thin."""
-    thin, levels = thinness(grid.se), THIN * np.geomspace(0.7, 1.6, VEIL_STEPS)
+    thin, levels = grid.thinness, THIN * np.geomspace(0.7, 1.6, VEIL_STEPS)
     if not (thin > THIN)[grid.supported].any():
         return []
     veils = [(*VEIL, opacity) for opacity in np.linspace(0.05, 0.9, VEIL_STEPS)]

@@ -12,12 +12,14 @@ from bvcr.design.basis import Basis
 from bvcr.design.terms import Term
 from bvcr.errors import ModelError
 from bvcr.estimation.record import FitRecord
-from bvcr.results import naming
-from bvcr.results.surfaces import THIN, axis_values, quotable, surface, thinness
+from bvcr.results import naming, text
+from bvcr.results.places import flare, round_within
+from bvcr.results.surfaces import THIN, axis_values, quotable, surface
 
 CURVE_POINTS = 200
 MAP_POINTS = 91
 SLICES = (0.12, 0.5, 0.8)  # shares of the way through the knots, which by default follow the data
+LEAST_SHARE = 0.25  # a default curve has at least this share of the support of the best
 
 
 @dataclass(frozen=True)
@@ -27,7 +29,11 @@ class GridAxis:
     dated: bool
 
     def labels(self) -> list[str]:
-        return [str(each) if self.dated else f"{each:.10g}" for each in _values(self.points, self.dated)]
+        """Short, unless more digits are needed to tell the points apart."""
+        if self.dated:
+            return list(map(str, _values(self.points, True)))
+        short = [f"{each:.6g}" if 1e3 <= abs(each) < 1e4 else text.position(each) for each in self.points]
+        return short if len(set(short)) == len(short) else [f"{each:.12g}" for each in self.points]
 
 
 @dataclass(frozen=True)
@@ -41,6 +47,7 @@ class Grid:
     lower: np.ndarray
     upper: np.ndarray
     supported: np.ndarray  # of Booleans
+    is_relative: bool  # to a place on the surface
 
     @property
     def unsupported(self) -> np.ndarray:
@@ -50,8 +57,11 @@ class Grid:
     @property
     def solid(self) -> np.ndarray:
         """The points that set a figure's scale: those that are not thin among the supported, or else among all."""
-        se = np.where(self.supported, self.se, np.nan) if self.supported.any() else self.se
-        return thinness(se) < THIN
+        return self.thinness < THIN
+
+    @property
+    def thinness(self) -> np.ndarray:
+        return flare(self.se, self.supported | ~self.supported.any(), self.is_relative)
 
     @property
     def empty(self) -> bool:
@@ -97,7 +107,10 @@ class Subject:
 
     @property
     def title(self) -> str:
-        return f"Effect of {naming.of_term(self.fitted.model, self.term)} on {self.outcome}"
+        model, term = self.fitted.model, self.term
+        if term.is_nuisance:
+            return f"Background of {self.outcome} over {naming.of_column(model, term.column)}"
+        return f"Effect of {naming.of_term(model, term)} on {self.outcome}"
 
     def grid(
         self, along: Sequence[str], asked: Mapping[str, Any], level: float, band: str, relative_to: object
@@ -113,18 +126,48 @@ class Subject:
         for axis, basis in bases.items():
             if points[axis] is None:
                 fine = np.linspace(basis.lower, basis.upper, CURVE_POINTS if len(along) == 1 else MAP_POINTS)
-                points[axis] = _values(
-                    fine if axis in along else _slices(basis), axis != "time" and term.dated
-                )
+                chosen = fine if axis in along else self._slices(axis)
+                points[axis] = _values(chosen, axis != "time" and term.dated)
         table = surface(
             self.fitted, term.name, points["time"], points["modifier"], level, band, None, relative_to
         )
-        grid = self._arrange(table)
+        grid = self._arrange(table, bool(relative_to))
         if any(len(getattr(grid, axis).points) < 2 for axis in along):
             raise ModelError(f"This kind of plot needs two or more points of {' and of '.join(along)}.")
         return grid
 
-    def _arrange(self, table: pl.DataFrame) -> Grid:
+    def _slices(self, axis: str) -> np.ndarray:
+        """A few round values that are typical of the axis, among those at which the surface has data."""
+        term, bases, support = self.term, extents(self.term), self.fitted.support.get(self.term.name)
+        basis, dated = bases[axis], axis != "time" and term.dated
+        other = next(
+            (np.linspace(each.lower, each.upper, MAP_POINTS) for name, each in bases.items() if name != axis),
+            None,
+        )
+
+        def shares(points: np.ndarray) -> np.ndarray:
+            """Of each point's curve that is supported."""
+            if support is None:
+                return np.ones(len(points))
+            own, across = np.meshgrid(points, np.zeros(1) if other is None else other, indexing="ij")
+            pairs = (own.ravel(), across.ravel())[:: 1 if axis == "time" else -1]
+            return support.at(*pairs).reshape(own.shape).mean(axis=1)
+
+        fine = np.linspace(basis.lower, basis.upper, CURVE_POINTS)
+        least = LEAST_SHARE * shares(fine).max()
+        low, high = fine[shares(fine) >= least][[0, -1]]
+        breaks = [low, *(each for each in basis.knots if low < each < high), high]
+        points = np.interp(SLICES, np.linspace(0, 1, len(breaks)), breaks)
+        points = round_within(points, low, high, np.diff(points).min() / 2, dated)
+        if axis == "modifier" and len(points) > 1:
+            points = points[points != term.anchor]  # whose curve is 1 throughout
+        return (
+            points[shares(points) >= least]
+            if (shares(points) >= least).any()
+            else fine[[shares(fine).argmax()]]
+        )
+
+    def _arrange(self, table: pl.DataFrame, is_relative: bool) -> Grid:
         table = table.with_columns(number_line("modifier", table.schema["modifier"]))
         table = table.unique(["time", "modifier"]).sort("time", "modifier")
         times, modifiers = (np.unique(table[axis].to_numpy()) for axis in ("time", "modifier"))
@@ -136,16 +179,9 @@ class Subject:
                 for name in ("estimate", "se", "lower", "upper")
             },
             supported=quotable(table).to_numpy().reshape(len(times), -1),
+            is_relative=is_relative,
         )
 
 
 def _values(points: np.ndarray, dated: bool) -> list[Any]:
     return axis_values(points, True).to_list() if dated else points.tolist()
-
-
-def _slices(basis: Basis) -> np.ndarray:
-    """A few round values that are typical of the axis."""
-    breaks = [basis.lower, *basis.knots, basis.upper]
-    points = np.interp(SLICES, np.linspace(0, 1, len(breaks)), breaks)
-    digits = -int(np.floor(np.log10(np.diff(points).min())))
-    return np.unique(points.round(max(digits, 0)).clip(basis.lower, basis.upper))

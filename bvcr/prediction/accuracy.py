@@ -1,4 +1,4 @@
-"""The Brier score and concordance of competing risks, weighted by the inverse probability of being under follow-up.
+"""The Brier score, AUC and concordance of competing risks, weighted by the inverse chance of being under follow-up.
 
 The concordance is that of Wolbers, Blanche, Koller, Witteman and Gerds. A row that is censored at some time
 was free of events at that time: so it outlasts the events then, and is a known survivor at that horizon.
@@ -41,6 +41,26 @@ class Accuracy:
                 risk[free] ** 2, weights=rows.weight[free]
             )
         return float(total)
+
+    def auc(self, risk: np.ndarray, cause: int, horizon: float) -> float:
+        """How often a case by the horizon has a higher risk than one who is no case by then. Ties count half."""
+        rows, observed, risk = self._rows, self.observed, risk[self._order]
+        if not observed.reaches(horizon) or np.isnan(risk).any():
+            return np.nan
+        events, free = self._events[: self._events_by(horizon)], rows.free_at(horizon)
+        mass, is_case = np.zeros(len(risk)), np.zeros(len(risk), dtype=bool)
+        mass[events], is_case[events] = (
+            rows.weight[events] * self._share[: len(events)],
+            rows.cause[events] == cause,
+        )
+        if free.any():
+            mass[free] = (
+                observed.survival[observed.steps_by(horizon)] * rows.weight[free] / rows.weight[free].sum()
+            )
+        rank = np.unique(risk, return_inverse=True)[1]
+        cases, controls = (np.bincount(rank, mass * side) for side in (is_case, ~is_case))
+        pairs = cases.sum() * controls.sum()
+        return float(cases @ (controls.cumsum() - controls / 2) / pairs) if pairs > 0 else np.nan
 
     def concordance(self, risk: np.ndarray, cause: int, horizon: float) -> float:
         """How often a case by the horizon has the higher risk, against rows that outlast it or had another cause."""

@@ -28,14 +28,15 @@ class Average:
     by_group: list[np.ndarray]  # from `Curves.by_group`
     unseen: np.ndarray  # (times, causes): where the value is 0, the rows' own limits that no events allow
     doubts: DoubtTally
+    elapsed: np.ndarray  # (times,): how long the curves have run, if time lost is the measure
 
     def __add__(self, other: "Average") -> "Average":
         by_group = [own + others for own, others in zip(self.by_group, other.by_group, strict=True)]
-        sums = self.unseen + other.unseen, self.doubts + other.doubts
+        sums = self.unseen + other.unseen, self.doubts + other.doubts, self.elapsed + other.elapsed
         return Average(self.value + other.value, self.gradient + other.gradient, by_group, *sums)
 
     def less(self, other: "Average") -> "Average":
-        """The difference, whose `unseen` and `doubts` are this one's."""
+        """The difference, whose last three fields are this one's."""
         by_group = [own - others for own, others in zip(self.by_group, other.by_group, strict=True)]
         return replace(
             self, value=self.value - other.value, gradient=self.gradient - other.gradient, by_group=by_group
@@ -146,8 +147,11 @@ class Averager:
         by_entry[:, zero.ravel()] = by_parameter[:, zero.ravel()] = 0.0  # they hold only rounding error
         gradient = by_parameter + self._through_baselines(by_entry)
         unseen, share_of_stratum, gains = self._unseen(population, weight, times, zero)
+        elapsed, by_group = np.zeros(len(times)), curves.by_group(population, weight, times, self._run)
+        for chunk in chunks if curves.time_lost else ():
+            elapsed += weight[chunk] @ population.elapsed(chunk, times)
         return (
-            Average(value, gradient, curves.by_group(population, weight, times, self._run), unseen, doubts),
+            Average(value, gradient, by_group, unseen, doubts, elapsed),
             StratumSums(self._entries.variance, by_entry, share_of_stratum, gains),
         )
 

@@ -20,7 +20,7 @@ from bvcr.likelihood.residuals import schoenfeld, weighted_information
 from bvcr.model.arguments import one_of
 from bvcr.model.model import has_sampling_weights
 from bvcr.prediction.cautions import warn_of_estimates
-from bvcr.prediction.followup import following, read_as_fitted
+from bvcr.prediction.followup import FollowUp, following, read_as_fitted
 from bvcr.prediction.new_rows import complete_rows
 from bvcr.prediction.tables import cause_column, spare_name
 
@@ -32,14 +32,17 @@ def proportional_hazards(fitted: FitRecord, data: Any, transform: str, overall: 
     one_of(transform, "transform", ("km", "rank", "identity", "log"))
     frame = complete_rows(read_as_fitted(fitted, data))
     warn_of_estimates(fitted, aliased=False)
-    positions, lines = [], []
     with following(fitted, frame) as rows:
-        for position, each in enumerate(fitted.causes):
-            for line in _tests(
-                rows.likelihood(each), each.estimate, transform, has_sampling_weights(fitted.model), overall
-            ):
-                positions.append(position)
-                lines.append(line)
+        return proportionality_tests(rows, transform, overall)
+
+
+def proportionality_tests(rows: FollowUp, transform: str, overall: bool) -> pl.DataFrame:
+    fitted, positions, lines = rows.fitted, [], []
+    for position, each in enumerate(fitted.causes):
+        sampled = has_sampling_weights(fitted.model)
+        for line in _tests(rows.likelihood(each), each.estimate, transform, sampled, overall):
+            positions.append(position)
+            lines.append(line)
     table = pl.DataFrame(lines, schema={"term": str, "statistic": float, "df": int, "p": float}, orient="row")
     return table.insert_column(0, cause_column(fitted, np.array(positions, dtype=int)))
 

@@ -18,7 +18,7 @@ def score(fitted: FitRecord, data: Data, times: Points) -> pl.DataFrame:
     require_baselines(fitted, errors=False)
     times, frame = asked_times(fitted, times), read_outcomes(fitted, data, roles.id_columns(fitted.model))
     codes = [fitted.outcomes.causes.index(each.cause) for each in fitted.causes]
-    loglik, concordance, brier = np.empty((3, len(codes), len(times)))
+    loglik, concordance, brier, auc = np.empty((4, len(codes), len(times)))
     with following(fitted, frame) as rows:
         for position, each in enumerate(fitted.causes):
             loglik[position] = rows.likelihood(each).loglik(each.estimate.params)
@@ -28,7 +28,9 @@ def score(fitted: FitRecord, data: Data, times: Points) -> pl.DataFrame:
         for at, risks in enumerate(validation.risks(times)):
             for position, code in enumerate(codes):
                 concordance[position, at] = accuracy.concordance(risks[:, position], code, horizons[at])
-                brier[position, at] = accuracy.brier(risks[validation.first, position], code, horizons[at])
+                at_start = risks[validation.first, position]
+                brier[position, at] = accuracy.brier(at_start, code, horizons[at])
+                auc[position, at] = accuracy.auc(at_start, code, horizons[at])
     cause = cause_column(fitted, np.arange(len(codes)).repeat(len(times)))
-    scores = numbers({"loglik": loglik, "concordance": concordance, "brier": brier})
+    scores = numbers({"loglik": loglik, "concordance": concordance, "brier": brier, "auc": auc})
     return pl.DataFrame({"cause": cause, "time": np.tile(times, len(codes))} | scores)

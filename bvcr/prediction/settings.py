@@ -24,12 +24,14 @@ from bvcr.prediction.frail_curves import curves_of
 from bvcr.prediction.group_errors import GroupErrors, group_errors
 from bvcr.prediction.lending import Lines, borrowed, lend
 from bvcr.prediction.new_rows import with_derived
-from bvcr.prediction.population import Population
+from bvcr.prediction.population import Given, Population
 from bvcr.prediction.risk_limits import share_limits
 from bvcr.prediction.subdistribution import apart
+from bvcr.prediction.subgroups import Subgroup
 from bvcr.prediction.workspace import Needs, Workspace, population_bytes
 from bvcr.runtime.threads import Mapper
 
+KINDS = ("average", "difference", "ratio")
 BATCH_VALUES = (
     2**23
 )  # the derivatives that one task holds; times and settings beyond that take further passes
@@ -49,11 +51,11 @@ class Comparison:
         times: np.ndarray,
         level: float,
         time_lost: bool,
+        given: Given,
     ) -> None:
         self._space, self._fitted, self._settings = space, fitted, settings
-        self._times, self._level, self._time_lost = times, level, time_lost
+        self._times, self._level, self._time_lost, self._given = times, level, time_lost, given
         self._doubts = Doubts(fitted, times[-1])
-        self._doubted = np.zeros(self._doubts.kinds, dtype=int)
         self._strata, self._keys = _open_strata(fitted, settings)
         sizes, causes = TableSizes.of(fitted, errors=True), len(apart(fitted)[0].causes)
         self._gradient = causes * padded(max(each.estimate.design.size for each in fitted.causes) + 1)
@@ -65,51 +67,59 @@ class Comparison:
         by_group = 16 * causes * self._results * bool(fitted.model.frailty)
         self.needs = Needs(population_bytes(fitted) + by_group, self._sizes.size[self._strata].sum())
 
-    def estimates(self, pieces: PiecedTable, weight: float) -> np.ndarray:
-        """(the settings and then the differences, the measure with its error and limits, times, causes)."""
+    def estimates(self, pieces: PiecedTable, subgroups: list[Subgroup]) -> np.ndarray:
+        """(subgroups, KINDS, settings, the value with its error and limits, times, causes)."""
         pieces, bands = arrange(self._space, pieces, self._fitted, self._sizes, self._strata, self._keys)
         distinct = {band.number: band for band in bands}
         for band in distinct.values():
             refuse_large_tables(self._sizes.size[band.strata].sum(), self._space.table_limit)
         shared = {number: pieces.share(band) for number, band in distinct.items()}
-        by_cause = []
+        by_cause, doubted = [], np.zeros((len(subgroups), self._doubts.kinds), dtype=int)
         for fitted in apart(self._fitted):
             lent = lend(pieces, fitted, lambda: [band.strata for band in bands], means=True)
             own = [(shared[band.number], *each) for band, each in zip(bands, lent, strict=True)]
-            by_cause.append(self._passes(fitted, pieces, bands, own, weight))
+            averagers = _Averagers(self._times, self._level, self._time_lost, self._given)
+            found, counts = zip(
+                *(self._passes(fitted, pieces, bands, own, averagers, each) for each in subgroups),
+                strict=True,
+            )
+            by_cause.append(found)
+            doubted = np.maximum(doubted, counts)
         treatment = (
             "The limits allow for whatever their risks may be, and with many such rows the average is blank."
         )
-        self._doubts.warn_of_average(self._doubted, treatment)
-        estimates = np.concatenate(by_cause, axis=3)
+        self._doubts.warn_of_average(doubted.sum(axis=0), treatment)
+        estimates = np.concatenate(by_cause, axis=-1)
         if not has_errors(self._fitted):
-            estimates[:, 1:] = np.nan
+            estimates[:, :, :, 1:] = np.nan
         return estimates
 
     def _passes(
-        self, fitted: FitRecord, pieces: PiecedTable, bands: list[Band], own: Own, weight: float
-    ) -> np.ndarray:
-        count, groups = self._settings.height, group_errors(fitted)
-        found = np.empty((2 * count - 1, 4, len(self._times), len(fitted.causes)))
-        averagers, quantile = (
-            _Averagers(self._times, self._level, self._time_lost),
-            normal_quantile(self._level),
-        )
+        self,
+        fitted: FitRecord,
+        pieces: PiecedTable,
+        bands: list[Band],
+        own: Own,
+        averagers: "_Averagers",
+        subgroup: Subgroup,
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """One subgroup's estimates, and its `DoubtTally.most_curves`."""
+        groups, quantile = group_errors(fitted), normal_quantile(self._level)
+        found = np.empty((len(KINDS), self._settings.height, 4, len(self._times), len(fitted.causes)))
+        doubted = np.zeros(self._doubts.kinds, dtype=int)
         for batch in self._batches:
             times = self._times[batch]
             for chosen in self._choices(bands):
-                task = _Pass(averagers, self._doubts, self._settings[chosen], times, weight)
-                sums = self._add_up(pieces.results(checked(task), own), bands)
-                self._doubted = np.max(
-                    [self._doubted, *(each.doubts.most_curves for each in sums[0])], axis=0
-                )
-                if any(np.isnan(each.value).any() for each in sums[0]):
+                task = _Pass(averagers, self._doubts, self._settings[chosen], times, subgroup, self._given)
+                averages, errors = self._add_up(pieces.results(checked(task), own), bands)
+                doubted = np.max([doubted, *(each.doubts.most_curves for each in averages)], axis=0)
+                if any(np.isnan(each.value).any() for each in averages):
                     self._space.report(Checks(notes=[UNDETERMINED]))
-                most = times[:, None] if self._time_lost else 1.0
-                levels, differences = _estimates(*sums, groups, quantile, most, self._time_lost)
-                found[chosen, :, batch] = levels
-                found[count - 1 + chosen[1:], :, batch] = differences[1:]
-        return found
+                most = averages[0].elapsed[:, None] if self._time_lost else 1.0
+                found[..., batch, :][:, chosen] = _estimates(
+                    averages, errors, groups, quantile, most, self._time_lost
+                )
+        return found, doubted
 
     def _choices(self, bands: list[Band]) -> Iterator[np.ndarray]:
         """The settings of each pass, which always begin with the first."""
@@ -164,18 +174,18 @@ def _open_strata(fitted: FitRecord, settings: pl.DataFrame) -> tuple[np.ndarray,
 class _Averagers:
     """It keeps the last band's, for the next piece or pass; but not when it is sent to a worker."""
 
-    def __init__(self, times: np.ndarray, level: float, time_lost: bool) -> None:
-        self._arguments = times, level, time_lost
+    def __init__(self, times: np.ndarray, level: float, time_lost: bool, given: Given) -> None:
+        self._arguments = times, level, time_lost, given
         self._last: tuple[int, Averager] | None = None
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _Averagers, self._arguments
 
     def of(self, fitted: FitRecord, band: Band, run: Mapper) -> Averager:
-        (times, level, time_lost), last = self._arguments, self._last
+        (times, level, time_lost, given), last = self._arguments, self._last
         if last is None or last[0] != band.number:
             self._last = last = None  # so that two bands' tables are never held at once
-            curves = curves_of(fitted, band.strata, times, run, time_lost=time_lost)
+            curves = curves_of(fitted, band.strata, times, run, given, time_lost)
             self._last = last = band.number, Averager(curves, level, run)
         return last[1]
 
@@ -195,18 +205,26 @@ class _Pass:
     doubts: Doubts
     settings: pl.DataFrame
     times: np.ndarray
-    weight: float
+    subgroup: Subgroup
+    given: Given
 
-    def __call__(self, frame: pl.DataFrame, run: Mapper, band: Band, fitted: FitRecord, lent: Lines) -> _Sums:
+    def __call__(
+        self, frame: pl.DataFrame, run: Mapper, band: Band, fitted: FitRecord, lent: Lines
+    ) -> _Sums | None:
+        frame = self.subgroup.rows(frame)
+        if frame.is_empty():
+            return None
+        # A column that is set has been read only if it also makes the subgroups.
+        frame = frame[[name for name in frame.columns if name not in self.settings.columns]]
         fitted, averages = borrowed(fitted, lent), []
         averager = self.averagers.of(fitted, band, run)
 
         def by_stratum() -> Iterator[StratumSums]:
             for setting in self.settings.iter_slices(1):
                 table = with_derived(fitted, frame.join(setting, how="cross", maintain_order="left"))
-                population = Population(fitted, table, run)
+                population = Population(fitted, table, run, self.given)
                 finder = DoubtedCurves(self.doubts, population, table)
-                average, found = averager.average(population, finder, self.weight, self.times)
+                average, found = averager.average(population, finder, self.subgroup.weight, self.times)
                 averages.append(average)
                 yield found
 
@@ -222,8 +240,8 @@ def _estimates(
     quantile: float,
     most: np.ndarray | float,
     time_lost: bool,
-) -> tuple[np.ndarray, np.ndarray]:
-    """Of each setting, and of it less the first: (settings, 4, times, causes). No measure is above `most`."""
+) -> np.ndarray:
+    """Of each setting, alone and against the first: (KINDS, settings, 4, times, causes). No measure is above `most`."""
 
     def standard_errors(average: Average, from_baselines: np.ndarray) -> np.ndarray:
         variance = (average.gradient**2).sum(axis=(0, 2)) + from_baselines.ravel()
@@ -250,5 +268,28 @@ def _estimates(
     differences = np.stack(
         [values, se, np.maximum(values - below, -most), np.minimum(values + above, most)], axis=1
     )
+    ratios = _ratios(levels[:, 0], levels[:, 1], se, down, up, quantile)
     blank = unknown[:, 1:] > BLANK_SHARE
-    return np.where(blank, np.nan, levels), np.where(blank | blank[0], np.nan, differences)
+    return np.where([blank, blank | blank[0], blank | blank[0]], np.nan, [levels, differences, ratios])
+
+
+def _ratios(
+    values: np.ndarray,
+    se: np.ndarray,
+    of_difference: np.ndarray,
+    down: np.ndarray,
+    up: np.ndarray,
+    quantile: float,
+) -> np.ndarray:
+    """By the delta method, with limits on the log scale. Unknown risks could move a value `down` or `up`.
+
+    There is no ratio to a value of 0, and a ratio of 0 has no limits.
+    """
+    with np.errstate(all="ignore"):
+        ratio = np.where(values[0] > 0, values / values[0], np.nan)
+        # The variance of A − rB, in a form that keeps its digits when the two settings are alike.
+        variance = ratio * of_difference**2 + (1 - ratio) * (se**2 - ratio * se[0] ** 2)
+        of_log = np.where(values > 0, np.sqrt(variance.clip(min=0)) / values, np.nan)
+        lower = (values - down).clip(min=0) / (values[0] + up[0]) * np.exp(-quantile * of_log)
+        upper = (values + up) / (values[0] - down[0]).clip(min=0) * np.exp(quantile * of_log)
+    return np.stack([ratio, ratio * of_log, lower, upper], axis=1)

@@ -1,6 +1,6 @@
-"""A population's average incidence with some of its columns set, and the differences between settings."""
+"""A population's average incidence with some of its columns set, and how the settings compare."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from itertools import product
 from math import prod
 from typing import Any
@@ -13,25 +13,25 @@ from bvcr.backends.pieces import PiecedTable
 from bvcr.cohort.doses import exposures_of
 from bvcr.errors import ModelError, listing, suggest
 from bvcr.estimation.record import FitRecord
-from bvcr.inference.intervals import normal_quantile
 from bvcr.model.arguments import as_tuple, plain
-from bvcr.model.types import Data, Points
-from bvcr.prediction.curves import check_measure
+from bvcr.model.types import Data, Point, Points
 from bvcr.prediction.new_rows import read_rows
-from bvcr.prediction.settings import Comparison
+from bvcr.prediction.population import Given
+from bvcr.prediction.predict import Question
+from bvcr.prediction.settings import KINDS, Comparison
 from bvcr.prediction.starts import read_population
 from bvcr.prediction.steps import require_baselines
 from bvcr.prediction.subdistribution import warn_if_over_one
-from bvcr.prediction.tables import asked_times, cause_column, numbers, spare_names
+from bvcr.prediction.subgroups import Subgroup, find_subgroups, subgroup_columns
+from bvcr.prediction.tables import cause_column, numbers, spare_names
 from bvcr.prediction.workspace import ANYWHERE, Needs, Placement, Workspace
 from bvcr.reading import roles
 from bvcr.reading.roles import Role, Wanted
 
 KEYS, ERRORS = ("cause", "time", "kind"), ("se", "lower", "upper")
-COLUMNS = (*KEYS, "incidence", *ERRORS)
 
 # The complete rows to average, with the columns that are asked for; and their total weight.
-Reader = Callable[[Workspace, list[Wanted], Needs], tuple[PiecedTable, float]]
+Reader = Callable[[Workspace, list[Wanted], Needs, Given], tuple[PiecedTable, float]]
 
 
 def standardize(
@@ -42,12 +42,18 @@ def standardize(
     level: float,
     *,
     measure: str = "incidence",
+    by: str | Sequence[str] | None = None,
+    given: Point | None = None,
+    ratios: bool = False,
     placement: Placement = ANYWHERE,
 ) -> pl.DataFrame:
-    def read(space: Workspace, wanted: list[Wanted], needs: Needs) -> tuple[PiecedTable, float]:
-        return read_population(space, fitted, data, wanted, needs)
+    def read(space: Workspace, wanted: list[Wanted], needs: Needs, start: Given) -> tuple[PiecedTable, float]:
+        return read_population(space, fitted, data, wanted, needs, start)
 
-    return _standardize(fitted, read, choices, times, level, measure, placement)
+    if not isinstance(ratios, (bool, np.bool_)):
+        raise ModelError(f"ratios must be True or False, not {ratios!r}.")
+    question = Question.of(fitted, times, level, False, given, False, measure)
+    return _standardize(fitted, read, choices, question, level, by, ratios, placement)
 
 
 def standardize_rows(
@@ -56,47 +62,64 @@ def standardize_rows(
     choices: Mapping[str, object],
     times: Points,
     level: float,
-    measure: str = "incidence",
-    threads: int | None = None,
+    given: float | None,
+    threads: int | None,
 ) -> pl.DataFrame:
-    """`population` gives the rows to average, with the columns that it is asked for."""
+    """With ratios. `population` gives the rows to average, with the columns that it is asked for."""
 
-    def read(space: Workspace, wanted: list[Wanted], needs: Needs) -> tuple[PiecedTable, float]:
+    def read(space: Workspace, wanted: list[Wanted], needs: Needs, start: Given) -> tuple[PiecedTable, float]:
         frame = population(wanted)
         return space.whole(frame), float(frame["weight"].sum()) if "weight" in frame.columns else frame.height
 
-    return _standardize(fitted, read, choices, times, level, measure, Placement(threads=threads))
+    question = Question.of(fitted, times, level, False, given, False, "incidence")
+    return _standardize(fitted, read, choices, question, level, None, True, Placement(threads=threads))
 
 
 def _standardize(
     fitted: FitRecord,
     read: Reader,
     choices: Mapping[str, object],
-    times: Points,
+    question: Question,
     level: float,
-    measure: str,
+    by: str | Sequence[str] | None,
+    ratios: bool,
     placement: Placement,
 ) -> pl.DataFrame:
     require_baselines(fitted, errors=True)
-    normal_quantile(level)
-    model, asked = fitted.model, asked_times(fitted, times)
-    time_lost = check_measure(measure) == "time_lost"
+    model, times, time_lost = fitted.model, question.times, question.measure == "time_lost"
     wanted = roles.source_columns(model, roles.predictor_columns(model) + roles.baseline_columns(model))
-    grid = _grid(choices, wanted, len(asked) * len(fitted.causes))
+    grid, grouping = (
+        _grid(choices, wanted, len(times) * len(fitted.causes)),
+        subgroup_columns(model, by, wanted),
+    )
     _require_doses(fitted, grid)
     settings = read_rows(fitted, grid, [each for each in wanted if each.column in grid]).drop("row")
     for each in wanted:
         if each.column in grid and settings[each.key].has_nulls():
             raise ModelError(f"set gives {each.column!r} a missing value.")
     with Workspace(placement) as space:
-        comparison = Comparison(space, fitted, settings, asked, level, time_lost)
-        pieces, weight = read(space, [each for each in wanted if each.column not in grid], comparison.needs)
-        estimates = comparison.estimates(pieces, weight)
-    warn_if_over_one(
-        fitted, estimates[: settings.height, 0].sum(axis=2) / (asked.clip(min=1e-300) if time_lost else 1)
+        comparison = Comparison(space, fitted, settings, times, level, time_lost, question.given)
+        kept = dict.fromkeys([*(each for each in wanted if each.column not in grid), *grouping.values()])
+        pieces, weight = read(space, list(kept), comparison.needs, question.given)
+        keys = list(dict.fromkeys(each.key for each in grouping.values()))
+        subgroups = list(find_subgroups(pieces, keys)) if keys else [Subgroup(pl.DataFrame(), weight)]
+        if (size := len(subgroups) * settings.height * len(times) * len(fitted.causes)) > limits.GRID_POINTS:
+            raise ModelError(
+                f"Groups × settings × times × causes come to {size:,}; the limit is {limits.GRID_POINTS:,}."
+            )
+        estimates = comparison.estimates(pieces, subgroups)
+    warn_if_over_one(fitted, estimates[:, 0, :, 0].sum(axis=3) / (times.clip(min=1e-300) if time_lost else 1))
+    shown, values = (
+        {each.column: settings[each.key] for each in wanted if each.column in grid},
+        pl.concat([each.values for each in subgroups]),
     )
-    shown = {each.column: settings[each.key] for each in wanted if each.column in grid}
-    return _table(fitted, {name: shown[name] for name in grid}, asked, estimates, measure)
+    return _table(
+        fitted,
+        {name: shown[name] for name in grid},
+        {name: values[each.key] for name, each in grouping.items()},
+        question,
+        estimates[:, : len(KINDS) - (not ratios)],
+    )
 
 
 def _grid(choices: Any, wanted: list[Wanted], rows_each: int) -> dict[str, list[Any]]:
@@ -130,14 +153,22 @@ def _require_doses(fitted: FitRecord, grid: Mapping[str, object]) -> None:
 
 
 def _table(
-    fitted: FitRecord, settings: dict[str, pl.Series], times: np.ndarray, estimates: np.ndarray, measure: str
+    fitted: FitRecord,
+    settings: dict[str, pl.Series],
+    subgroups: dict[str, pl.Series],
+    question: Question,
+    estimates: np.ndarray,
 ) -> pl.DataFrame:
-    names, values = (measure, *ERRORS), estimates.transpose(1, 3, 2, 0)
-    cause, time, line = np.indices(values.shape[1:]).reshape(3, -1)
-    count = (len(estimates) + 1) // 2
-    setting = np.where(line < count, line, line - count + 1)  # the first has no difference
-    keys = {"cause": cause_column(fitted, cause), "time": times[time]}
-    keys["kind"] = pl.Series(["average", "difference"]).gather((line >= count).astype(int))
+    """`estimates` are those of `Comparison`. The first setting is not compared with itself."""
+    names, values = (question.measure, *ERRORS), estimates.transpose(3, 5, 0, 4, 1, 2)
+    places = np.indices(values.shape[1:])
+    is_shown = (places[-2] == 0) | (places[-1] > 0)
+    cause, subgroup, time, kind, setting = places[:, is_shown]
+    table = {"cause": cause_column(fitted, cause), "time": question.times[time]}
+    table["kind"] = pl.Series(KINDS).gather(kind)
     for name, column in zip(spare_names(list(settings), (*KEYS, *names)), settings.values(), strict=True):
-        keys[name] = column.gather(setting)
-    return pl.DataFrame(keys | numbers(dict(zip(names, values, strict=True))))
+        table[name] = column.gather(setting)
+    table |= numbers(dict(zip(names, values[:, is_shown], strict=True)))
+    for name, column in zip(spare_names(list(subgroups), list(table)), subgroups.values(), strict=True):
+        table[name] = column.gather(subgroup)
+    return pl.DataFrame(table)

@@ -18,6 +18,7 @@ from bvcr.notes import Note
 from bvcr.prediction.checks import NO_ROWS, Checks, check, checked
 from bvcr.prediction.new_rows import Completeness, check_subjects, scan_rows, warn_of_rows
 from bvcr.prediction.paths import by_subject
+from bvcr.prediction.population import Given
 from bvcr.prediction.workspace import Needs, Workspace
 from bvcr.reading import column_names, roles
 from bvcr.reading.raw import name_key
@@ -85,7 +86,7 @@ def _places(frame: pl.DataFrame, some: pl.DataFrame) -> np.ndarray:
 
 
 def read_population(
-    space: Workspace, fitted: FitRecord, data: Data, wanted: list[Wanted], needs: Needs
+    space: Workspace, fitted: FitRecord, data: Data, wanted: list[Wanted], needs: Needs, given: Given
 ) -> tuple[PiecedTable, float]:
     """For `standardize`: the complete rows to average, with weights if they have any, and their total weight.
 
@@ -93,10 +94,12 @@ def read_population(
     """
     model = fitted.model
     weights = [Wanted(model.weights, Role.NUMBER)] if model.weights else []
+    if given == "entry":
+        wanted = [*wanted, *_clock_columns(model, model.entry)]
     pieces, read = _read_with_timing(space, fitted, data, wanted, [*weights, *roles.id_columns(model)], needs)
     if any(each in read for each in roles.id_columns(model)):
         pieces = space.by_subject(pieces)
-    pieces, found = pieces.step(partial(_complete_subjects, model, [*wanted, *weights]))
+    pieces, found = pieces.step(partial(_complete_subjects, model, [*wanted, *weights], given))
     space.report(sum((checks for checks, _ in found), Checks()))
     completeness = reduce(add, (each for _, each in found))
     completeness.report()
@@ -104,15 +107,20 @@ def read_population(
 
 
 def _complete_subjects(
-    model: Model, used: list[Wanted], frame: pl.DataFrame, run: object
+    model: Model, used: list[Wanted], given: Given, frame: pl.DataFrame, run: object
 ) -> tuple[pl.DataFrame, tuple[Checks, Completeness]]:
-    subjects, checks = checked(each_subject_once)(model, *_apart_from_timing(model, frame, used))
+    frame, timing = _apart_from_timing(model, frame, used)
+    if given == "entry":
+        frame = frame.with_columns(timing["entry"])
+    subjects, checks = checked(each_subject_once)(model, frame, timing, given is None)
     assert subjects is not None  # it refuses nothing
     kept = usable(subjects)
     return kept, (checks, Completeness.of(subjects, kept))
 
 
-def each_subject_once(model: Model, frame: pl.DataFrame, timing: pl.DataFrame) -> pl.DataFrame:
+def each_subject_once(
+    model: Model, frame: pl.DataFrame, timing: pl.DataFrame, from_zero: bool
+) -> pl.DataFrame:
     """`timing` has the same rows' `row`, and their `id` and `entry` if they are known."""
     if "id" in timing.columns and frame.height:
         order, starts = by_subject(timing)
@@ -120,13 +128,15 @@ def each_subject_once(model: Model, frame: pl.DataFrame, timing: pl.DataFrame) -
             text = f"Some subjects ({model.id!r}) have several rows, and no entry times say which is first. "
             warn([Note.of(text, "Each is counted once, with the values of its first row in the table.")])
         frame = frame[np.sort(order[starts])]
-    elif model.entry and ("entry" not in timing.columns or len(_late_rows(timing))):
+    elif from_zero and model.entry and ("entry" not in timing.columns or len(_late_rows(timing))):
         cure = f"Add the column {model.id!r}" if model.id else "Fit the model with id="
         text = "Every row is averaged as a subject followed from time 0. If these are start–stop rows, those who "
         warn(
             [
                 Note.of(
-                    text, f"were followed longest count several times. {cure}, or give rows that enter at 0."
+                    text,
+                    f"were followed longest count several times. {cure}, or give rows that enter at 0. "
+                    "If subjects enter late, as on a scale of age, say where risks start with given=.",
                 )
             ]
         )

@@ -5,7 +5,7 @@ from os import PathLike
 import polars as pl
 
 from bvcr.estimation.record import FitRecord
-from bvcr.model.types import Data
+from bvcr.model.types import Data, Points
 from bvcr.report import sections
 from bvcr.results.findings import LEVEL
 from bvcr.results.masking import mask_fit
@@ -21,11 +21,12 @@ def write_report(
     by: str | None = None,
     threads: int | None = None,
     placebo: pl.DataFrame | None = None,
+    times: "Points | None" = None,
 ) -> None:
     from bvcr.report.page import page  # which imports the kernels of prediction
 
     with replacing(path) as draft:
-        draft.write_text(page(fitted, min_cell, data, by, threads, placebo), encoding="utf-8")
+        draft.write_text(page(fitted, min_cell, data, by, threads, placebo, times), encoding="utf-8")
 
 
 def notebook_html(fitted: FitRecord) -> str:

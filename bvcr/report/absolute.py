@@ -1,14 +1,16 @@
 """The report's standardized risks."""
 
-import math
 from functools import partial
 
+import numpy as np
 import polars as pl
 
 from bvcr.errors import ModelError, keeping_warnings
 from bvcr.estimation.record import FitRecord
 from bvcr.model import Model
+from bvcr.model.model import is_subdistribution
 from bvcr.model.types import Label
+from bvcr.prediction.settings import KINDS
 from bvcr.prediction.standardize import standardize_rows
 from bvcr.prediction.starts import each_subject_once
 from bvcr.reading.roles import Wanted
@@ -17,27 +19,47 @@ from bvcr.report.rows import FittedRows
 from bvcr.results import naming, text
 from bvcr.results.findings import LEVEL
 
-FOLLOWED = 0.1  # the share of each group that is still followed at the last time that risks are quoted for
-ROUND_TIMES = (1, 1.2, 1.5, 2, 2.5, 3, 4, 5, 6, 7, 8, 9)
-
 
 class AbsoluteRisks:
     """`refusal` says why there are none, and `notes` holds the warnings of computing them."""
 
-    def __init__(self, fitted: FitRecord, rows: FittedRows, threads: int | None) -> None:
+    def __init__(
+        self, fitted: FitRecord, rows: FittedRows, times: np.ndarray | None, threads: int | None
+    ) -> None:
         self._fitted, self._exposure, self._settings = fitted, rows.exposure, _settings(fitted, rows)
-        self.refusal = ""
+        self.start = None if is_subdistribution(fitted.model) else rows.risk_period.start
+        self.refusal, self._changes = "", rows.changes
+        asked = rows.risk_period.times() if times is None else times.tolist()
+        kept = [each for each in asked if self.start is None or each > self.start]
+        self._are_too_early = len(kept) < len(asked)
         with keeping_warnings() as self.notes:
             try:
                 if rows.exposure is None or len(self._settings) < 2:
                     raise ModelError("Name a column with a few values to compare, with by= or --by.")
-                population = partial(_population, fitted.model, rows.frame)
+                if not kept:
+                    raise ModelError(f"Too few are at risk before {self.start:g}. Ask for later times.")
+                population = partial(_population, fitted.model, rows.frame, self.start is None)
                 choices = {rows.exposure.column: self._settings}
-                self._table = standardize_rows(
-                    fitted, population, choices, _times(rows), LEVEL, threads=threads
-                )
+                self._table = standardize_rows(fitted, population, choices, kept, LEVEL, self.start, threads)
             except ModelError as error:
                 self.refusal = str(error)
+
+    def remarks(self) -> str:
+        """What a reader must know to read all the causes' risks."""
+        if self.refusal:
+            return f"Standardized risks are left out. {self.refusal}"
+        said = []
+        if self.start is not None:
+            said.append(
+                f"Risks start at {self.start:g}, since too few had entered the study before: they are those of "
+                "someone who is free of events then." + " Earlier times are left out." * self._are_too_early
+            )
+        if self._changes and self._exposure:
+            said.append(
+                f"For some subjects {naming.of_column(self._fitted.model, self._exposure.column)} changes during "
+                "follow-up. The risks hold it at one value throughout, and the other columns as they were at entry."
+            )
+        return " ".join(said)
 
     def of_cause(self, cause: Label) -> Html:
         model, exposure = self._fitted.model, self._exposure
@@ -51,23 +73,38 @@ class AbsoluteRisks:
             )
         lines = []
         for part in self._table.filter(cause=cause).partition_by("time"):
-            cells = [
-                text.percentage(*each) for each in part.select("incidence", "lower", "upper").iter_rows()
+            risks, differences, ratios = (
+                part.filter(kind=kind).select("incidence", "lower", "upper").rows() for kind in KINDS
+            )
+            time = text.position(part["time"][0])
+            compared = [
+                ("reference", ""),
+                *zip((text.percentage(*each) for each in differences), map(_ratio, ratios), strict=True),
             ]
-            time, differences = text.position(part["time"][0]), ["reference", *cells[len(self._settings) :]]
             for at, value in enumerate(self._settings):
                 shown = text.position(value) if isinstance(value, float) else value
-                lines.append((time * (at == 0), shown, cells[at], differences[at]))
+                lines.append((time * (at == 0), shown, text.percentage(*risks[at]), *compared[at]))
         name = naming.of_column(model, exposure.column)
-        head = naming.of_time(model), name, "Risk, % (95% CI)", "Difference, points (95% CI)"
-        return table(
-            f"Standardized risks: if everyone had this value of {name}", head, lines, 2, "fit.standardize()"
+        head = (
+            naming.of_time(model),
+            name,
+            "Risk, % (95% CI)",
+            "Difference, points (95% CI)",
+            "Risk ratio (95% CI)",
         )
+        since = "" if self.start is None else f" from {self.start:g}"
+        caption = f"Standardized risks{since}: if everyone had this value of {name}"
+        return table(caption, head, lines, 2, "fit.standardize()")
 
     def _is_infinite(self, cause: Label, exposure: Wanted) -> bool:
         fit = self._fitted.cause(cause).estimate
         own = (fit.design.slices[term.name] for term in fit.design.terms if term.key == exposure.key)
         return not all(fit.determined_params(fit.infinite)[each].all() for each in own)
+
+
+def _ratio(values: tuple[float | None, ...]) -> str:
+    with np.errstate(divide="ignore"):
+        return text.BLANK if None in values else text.hazard_ratio(*np.log(np.array(values, dtype=float)))
 
 
 def _settings(fitted: FitRecord, rows: FittedRows) -> list[Label]:
@@ -82,26 +119,9 @@ def _settings(fitted: FitRecord, rows: FittedRows) -> list[Label]:
     return list(dict.fromkeys(float(column.quantile(each, "nearest") or 0) for each in (0.25, 0.75)))
 
 
-def _population(model: Model, frame: pl.DataFrame, wanted: list[Wanted]) -> pl.DataFrame:
+def _population(model: Model, frame: pl.DataFrame, from_zero: bool, wanted: list[Wanted]) -> pl.DataFrame:
     def present(*names: str) -> pl.DataFrame:
         return frame[[name for name in dict.fromkeys(names) if name in frame.columns]]
 
     rows = present("row", *(each.key for each in wanted), "weight", "offset", "group")
-    return each_subject_once(model, rows, present("row", "id", "entry"))
-
-
-def _times(rows: FittedRows) -> list[float]:
-    """A round time at which every group is still followed, and one about a third of the way there."""
-    frame = rows.frame.select("time", group=next((each.key for each in rows.by.values()), 0))
-    groups = frame.partition_by("group")
-    last = min(float(each["time"].quantile(1 - FOLLOWED, "lower") or 0) for each in groups)
-    times, whole = (_round_down(last / 3), _round_down(last)), (frame["time"] % 1 == 0).all()
-    return sorted({float(math.floor(each)) if whole else each for each in times} - {0.0}) or [last]
-
-
-def _round_down(value: float) -> float:
-    if value <= 0:
-        return 0.0
-    value *= 1 + 1e-9
-    power = 10.0 ** math.floor(math.log10(value))
-    return float(f"{power * max((each for each in ROUND_TIMES if each * power <= value), default=1):.3g}")
+    return each_subject_once(model, rows, present("row", "id", "entry"), from_zero)

@@ -1,7 +1,7 @@
 """Small builders of HTML. Any text that is not already `Html` is escaped."""
 
 import html
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from importlib.resources import files
 from itertools import islice
 
@@ -11,6 +11,7 @@ MOST_ROWS = 400
 LONG_CELL = (
     30  # characters; a longer cell of numbers, such as three dates, may wrap, or it would crush the labels
 )
+LONG_WORD = 20  # characters; only a longer word may be broken to narrow its cell
 POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 
 
@@ -42,8 +43,19 @@ def document(title: str, *parts: object) -> str:
     return f"<!DOCTYPE html>\n{tag('html', head, tag('body', tag('h1', title), *parts), lang='en')}\n"
 
 
-def section(heading: str, *parts: Html, kind: str | None = None) -> Html:
-    return Html(tag("section", tag("h2", heading), *parts, kind=kind) + "\n" if parts else "")
+def section(heading: str, *parts: Html, kind: str | None = None, **attributes: str) -> Html:
+    return Html(tag("section", tag("h2", heading), *parts, kind=kind, **attributes) + "\n" if parts else "")
+
+
+def with_contents(opening: Html, sections: Mapping[str, Sequence[Html]]) -> list[Html]:
+    """A line of links to the sections that have any parts, then the opening, and then those sections."""
+    anchors = {heading: heading.lower().replace(" ", "-") for heading, parts in sections.items() if parts}
+    links = tag("nav", *(tag("a", heading, href=f"#{anchor}") for heading, anchor in anchors.items()))
+    return [
+        links,
+        opening,
+        *(section(heading, *sections[heading], id=name) for heading, name in anchors.items()),
+    ]
 
 
 def bullets(items: Sequence[object]) -> Html:
@@ -62,7 +74,7 @@ def table(
 
     def line(cell: str, values: Sequence[object]) -> Html:
         return tag(
-            "tr", *(tag(cell, each, kind=_kind(each) * (at >= labels)) for at, each in enumerate(values))
+            "tr", *(tag(cell, each, kind=_kind(str(each), at >= labels)) for at, each in enumerate(values))
         )
 
     rows = iter(rows)
@@ -73,5 +85,10 @@ def table(
     return tag("div", whole, kind="table") if lines else Html()
 
 
-def _kind(numbers: object) -> str:
-    return "n long" if len(str(numbers)) > LONG_CELL else "n"
+def _kind(cell: str, is_number: bool) -> str:
+    kinds = {
+        "n": is_number,
+        "long": is_number and len(cell) > LONG_CELL,
+        "breakable": any(len(word) > LONG_WORD for word in cell.split()),
+    }
+    return " ".join(kind for kind, holds in kinds.items() if holds)

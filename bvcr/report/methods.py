@@ -19,11 +19,14 @@ TESTS = {
 }
 
 
-def methods(fitted: FitRecord, observed: bool, standardized: bool) -> str:
-    """`observed` and `standardized` say whether the report holds those risks."""
+def methods(fitted: FitRecord, observed: bool, by_status: bool, standardized: bool, checked: bool) -> str:
+    """The flags say what the report holds: curves, curves by current status, risks and tests of proportionality."""
     sentences = [*_model(fitted), *_terms(fitted), *_inference(fitted)]
+    if checked:
+        sentences.append("Proportional hazards were checked by Grambsch and Therneau's score test.")
     if observed:
-        sentences.append("Observed incidence was estimated by the Aalen–Johansen method.")
+        status = ", with subjects grouped by their current exposure (Simon and Makuch)" * by_status
+        sentences.append(f"Observed incidence was estimated by the Aalen–Johansen method{status}.")
     if standardized:
         sentences.append(
             "Standardized risks are the mean predicted incidences of the whole cohort with the exposure set to each "
@@ -100,7 +103,7 @@ def _inference(fitted: FitRecord) -> Iterator[str]:
 
 
 def _axes(model: Model, term: Term) -> list[str]:
-    own = "its own value" if term.anchor is not None else naming.of_column(model, term.modifier)
+    own = "its own value" if term.modifier == term.column else naming.of_column(model, term.modifier)
     return ["follow-up time"] * bool(term.time_basis) + [own] * bool(term.modifier_basis)
 
 

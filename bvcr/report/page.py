@@ -1,9 +1,10 @@
-"""The report, from top to bottom, in the order of a paper."""
+"""The report, from top to bottom, with what was found first."""
 
 import shlex
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor, wait
 
+import numpy as np
 import polars as pl
 
 from bvcr import __version__
@@ -11,24 +12,26 @@ from bvcr.errors import ModelError, keeping_warnings
 from bvcr.estimation.record import FitRecord
 from bvcr.model.file import to_toml
 from bvcr.model.model import is_subdistribution
-from bvcr.model.types import Data, Label
+from bvcr.model.types import Data, Label, Points
+from bvcr.prediction.tables import asked_times
 from bvcr.reading.remembered import given_options
 from bvcr.report import sections
 from bvcr.report.absolute import AbsoluteRisks
-from bvcr.report.markup import Html, bullets, document, facts, section, tag
+from bvcr.report.markup import Html, bullets, document, facts, tag, with_contents
 from bvcr.report.methods import methods
+from bvcr.report.proportionality import Proportionality
 from bvcr.report.rows import FittedRows
 from bvcr.results import naming, tables, text
 from bvcr.results.evidence import SIGNIFICANCE
 from bvcr.results.findings import LEVEL, findings
-from bvcr.results.masking import MaskedFit, mask_fit, mask_notes
+from bvcr.results.masking import MaskedFit, mask_fit, mask_notes, show_count
 from bvcr.results.ratio_table import CHANGING, ratio_table
 from bvcr.results.summary import WEIGHTED_LEGEND, all_warnings, data_facts, model_facts
 from bvcr.results.term_summary import WEIGHTED_TESTS
 
 WITHOUT_ROWS = (
     "A fit holds no rows. Given them, by data= or --data, the report also has a table of the cohort, its observed "
-    "incidence and its standardized risks."
+    "incidence, its standardized risks and a check of proportional hazards."
 )
 BACKGROUND = (
     "A background is how the hazard of all rows depends on a modifier, beyond the model's own terms. It is fitted "
@@ -43,51 +46,55 @@ def page(
     by: str | None,
     threads: int | None,
     placebo: pl.DataFrame | None,
+    times: "Points | None",
 ) -> str:
     if by is not None and data is None:
         raise ModelError("by divides the fitted rows into groups, so it needs them: give data= or --data.")
+    if times is not None and data is None:
+        raise ModelError("times are those of the fitted rows' risks, so it needs them: give data= or --data.")
+    asked = None if times is None else asked_times(fitted, times)
     masked, tests = mask_fit(fitted, min_cell), tables.tests(fitted, None)
     # A risk times the cohort's size would give a hidden count of events back.
     open_causes = [cause for cause in fitted.outcomes.fitted if masked.counts.events[cause]]
     with keeping_warnings():  # those of reading are the fit's own
         rows = None if data is None else FittedRows(fitted, data, by, min_cell)
     with ThreadPoolExecutor(1) as aside, keeping_warnings() as notes:  # drawing leaves the other cores idle
-        pending = aside.submit(AbsoluteRisks, fitted, rows, threads) if rows and open_causes else None
-        if pending and threads == 1:
-            wait([pending])
+        pending = aside.submit(AbsoluteRisks, fitted, rows, asked, threads) if rows and open_causes else None
+        checking = aside.submit(Proportionality, fitted, rows.frame, threads) if rows else None
+        if checking and threads == 1:
+            wait([checking])
         from bvcr.report import figures  # only now, since matplotlib takes long to import
 
-        studied = section("Who was studied", *_studied(fitted, masked, rows))
-        curves = figures.incidence_figures(rows.grouped(), open_causes, min_cell) if rows else ()
-        observed = section("Observed incidence", *curves)
-        surfaces = section("Effects that change", *figures.surface_figures(fitted, tests))
-        effects = section(
-            "All effects", *_ratios(fitted, min_cell), *figures.effect_figures(fitted, min_cell)
+        studied, ratios = list(_studied(fitted, masked, rows)), list(_ratios(fitted, min_cell))
+        curves = list(figures.incidence_figures(rows, open_causes, min_cell)) if rows else []
+        effects, backgrounds = (
+            figures.EffectFigures(fitted, tests, min_cell),
+            list(figures.background_figures(fitted)),
         )
-        backgrounds = list(figures.background_figures(fitted))
-        risks = pending.result() if pending else None
+        risks, check = pending.result() if pending else None, checking.result() if checking else None
     notes += risks.notes if risks else []
-    return document(
-        text.model_title(fitted.model),
-        _warnings([*all_warnings(fitted, masked, None), *mask_notes(notes, masked.counts, min_cell)]),
-        studied,
-        observed,
-        section("Main findings", *_found(fitted, tests, risks, open_causes)),
-        surfaces,
-        effects,
-        section("Background", *backgrounds, *[tag("p", BACKGROUND, kind="note")] * bool(backgrounds)),
-        section("Model", facts(model_facts(fitted, masked))),
-        section(
-            "Diagnostics",
+    by_status, standardized = bool(rows and rows.changes and rows.by), bool(risks and not risks.refusal)
+    parts = {
+        "Main findings": list(_found(fitted, masked, tests, risks, check, effects.main)),
+        "Who was studied": studied,
+        "Observed incidence": curves,
+        "Effects that change": list(effects.surfaces()),
+        "All effects": [*ratios, *effects.others()],
+        "Background": [*backgrounds, *[tag("p", BACKGROUND, kind="note")] * bool(backgrounds)],
+        "Model": [facts(model_facts(fitted, masked))],
+        "Diagnostics": [
             *_placebos(fitted, placebo),
             *_diagnostics(fitted, masked, tests),
+            *(check.details() if check else ()),
             *figures.tuning_figures(fitted, masked),
-        ),
-        section(
-            "Methods", tag("p", methods(fitted, bool(observed), risks is not None and not risks.refusal))
-        ),
-        section("How to repeat the run", *_repeating(fitted, min_cell, by)),
-    )
+        ],
+        "Methods": [
+            tag("p", methods(fitted, bool(curves), by_status, standardized, bool(check and check.lines)))
+        ],
+        "How to repeat the run": list(_repeating(fitted, min_cell, by, asked)),
+    }
+    warnings = _warnings([*all_warnings(fitted, masked, None), *mask_notes(notes, masked.counts, min_cell)])
+    return document(text.model_title(fitted.model), *with_contents(warnings, parts))
 
 
 def _warnings(texts: list[str]) -> Html:
@@ -104,17 +111,30 @@ def _studied(fitted: FitRecord, masked: MaskedFit, rows: FittedRows | None) -> I
 
 
 def _found(
-    fitted: FitRecord, tests: pl.DataFrame, risks: AbsoluteRisks | None, open_causes: list[Label]
+    fitted: FitRecord,
+    masked: MaskedFit,
+    tests: pl.DataFrame,
+    risks: AbsoluteRisks | None,
+    check: Proportionality | None,
+    main: Mapping[Label, Html],
 ) -> Iterator[Html]:
     coefficients = tables.coefficients(fitted, LEVEL)
     for each in fitted.causes:
-        own = findings(fitted, each, tests.filter(cause=each.cause), coefficients.filter(cause=each.cause))
-        yield tag("h3", naming.of_cause(fitted.model, each.cause))
-        yield bullets([tag("span", tag("strong", f"{name}. ") if name else "", found) for name, found in own])
-        if risks and each.cause in open_causes:
+        own = [
+            *findings(fitted, each, tests.filter(cause=each.cause), coefficients.filter(cause=each.cause)),
+            *(check.findings(each.cause) if check else ()),
+        ]
+        events = masked.counts.events[each.cause]
+        count = tag("small", f" {show_count(events)} event{'s' * (events != 1)}")
+        yield tag("h3", naming.of_cause(fitted.model, each.cause), count)
+        said = bullets(
+            [tag("span", tag("strong", f"{name}. ") if name else "", found) for name, found in own]
+        )
+        yield tag("div", said, main.get(each.cause, Html()), kind="finding")
+        if risks and events:
             yield risks.of_cause(each.cause)
-    if risks and risks.refusal:
-        yield tag("p", f"Standardized risks are left out. {risks.refusal}", kind="note")
+    if risks and (remarks := risks.remarks()):
+        yield tag("p", remarks, kind="note")
     among = (
         "who have not had this cause, whether or not they had another"
         if is_subdistribution(fitted.model)
@@ -123,7 +143,7 @@ def _found(
     yield tag(
         "p",
         f"“Evidence” means p < {SIGNIFICANCE}, with no allowance for the number of tests. Brackets hold 95% "
-        "pointwise intervals. The lowest and highest points of a surface tend to overstate its range. "
+        "pointwise intervals. "
         f"A {text.ratio_name(fitted.model)} compares rates among those {among}: it is not a ratio of risks, nor proof "
         "of a cause.",
         kind="note",
@@ -170,12 +190,15 @@ def _diagnostics(fitted: FitRecord, masked: MaskedFit, tests: pl.DataFrame) -> I
     yield sections.coefficients_table(fitted, tables.coefficients(fitted, LEVEL))
 
 
-def _repeating(fitted: FitRecord, min_cell: int | None, by: str | None) -> Iterator[Html]:
+def _repeating(
+    fitted: FitRecord, min_cell: int | None, by: str | None, times: np.ndarray | None
+) -> Iterator[Html]:
     source = fitted.data.source
     command = ["bvcr", "fit", source or "DATA", "--model", "model.toml", "--out", "results/"]
     command += ([] if by is None else ["--by", by]) + (
         [] if min_cell is None else ["--min-cell", str(min_cell)]
     )
+    command += [] if times is None else ["--times", ",".join(f"{each:.15g}" for each in times)]
     yield tag("p", "Save this as ", tag("code", "model.toml"), ":")
     yield tag("pre", to_toml(fitted.model, fitted.penalty, given_options(fitted.data.reading)))
     yield tag("p", "Then run this", ":" if source else ", with the path of the data in place of DATA:")

@@ -3,9 +3,9 @@
 from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
+import numpy as np
 import polars as pl
 
-from bvcr.cohort.days import number_line
 from bvcr.design.terms import Term
 from bvcr.errors import counted
 from bvcr.estimation.estimate import Estimate
@@ -14,7 +14,7 @@ from bvcr.frailty.effects import FrailtyEstimate
 from bvcr.model.model import columns_read, strata_columns, varying_smooths, varying_terms
 from bvcr.results import naming, text
 from bvcr.results.evidence import SIGNIFICANCE, Evidence
-from bvcr.results.surfaces import THIN, against_anchor, quotable, surface, thinness
+from bvcr.results.quotes import Quote, Quotes
 from bvcr.results.tables import BOUNDARY
 
 LEVEL = 0.95
@@ -99,38 +99,60 @@ class _Surface:
         else:
             steady = self._steady()
             yield f"There is evidence of {self._changes()}" + (f", but not {steady}." if steady else ".")
-        term = self._term
-        grid = surface(self._fitted, term.name, None, None, LEVEL, "pointwise", None, against_anchor(term))
-        known = grid.drop_nulls("estimate").with_columns(number_line("modifier", grid.schema["modifier"]))
-        supported = known.filter(quotable(known) & (known["se"] > 0))
-        if supported.is_empty():
+        quotes = Quotes(self._fitted, self._term, LEVEL)
+        if not quotes.box:
             yield "Too few were at risk at any one point to quote it there."
             return
-        if term.anchor is None:
-            supported = supported.filter(thinness(supported["se"].to_numpy()) < THIN)
-        yield from self._extremes(supported, supported.height < (known["se"] > 0).sum())
-        if known.height < grid.height:
+        yield from self._means(quotes) if self._term.anchor is None else self._values(quotes)
+        if not quotes.is_determined:
             yield "The data do not determine part of it."
 
-    def _extremes(self, points: pl.DataFrame, partial: bool) -> Iterator[str]:
-        ordered = points.sort("estimate", maintain_order=True)
-        low, high = ordered.row(0, named=True), ordered.row(-1, named=True)
-        ends = {"lowest": low, "highest": high}
-        if self._term.anchor is not None:  # an end that is no different from the reference is no finding
-            ends = {name: row for name, row in ends.items() if (row["estimate"] > 0) == (name == "highest")}
-        quoted = [f"{name} at {self._place(row)}: {_interval(row)}" for name, row in ends.items()]
-        opening = "Where there are enough data, the" if partial else "The"
-        yield f"{opening} {self._ratio} is {'; and '.join(quoted)}."
-        if self._term.anchor is None:
-            unclear = low["upper"] >= high["lower"]
-            fault = "Those intervals overlap"
-        else:
-            unclear, fault = not any(map(_excludes_one, ends.values())), "These limits include 1"
+    def _means(self, quotes: Quotes) -> Iterator[str]:
+        subject, unclear, shaped = f"The {self._ratio}", False, self._evidence.shaped
+        for axis in (each for each in shaped if np.isfinite(quotes.box[each]).all()):
+            box, narrowed = quotes.box, set(quotes.cut) - {axis}
+            found = quotes.over_windows(axis, box)
+            if (
+                axis == "modifier" and "time" in shaped and _overlap(found)
+            ):  # early and late changes may cancel
+                box, narrowed = box | {"time": quotes.periods(True)[0]}, {"time"}
+                found = quotes.over_windows(axis, box)
+            if found:
+                where = "".join(f"{self._window(each, box[each])}, " for each in narrowed)
+                opening = f"{where}{subject[0].lower()}{subject[1:]}"
+                yield f"{opening[0].upper()}{opening[1:]} averages {self._listed(axis, found)}."
+                subject, unclear = "It", unclear or _overlap(found)
+        if quotes.cut:
+            yield "Beyond that, data are thin."
         if unclear:
-            yield f"{fault}: a test pools all points, and so can find what no one point shows."
+            yield "Such intervals may overlap, since the test pools all points and a mean evens change out."
+
+    def _values(self, quotes: Quotes) -> Iterator[str]:
+        periods, subject, every = (
+            quotes.periods("time" in self._evidence.shaped),
+            f"The {self._ratio}",
+            list[Quote](),
+        )
+        for period in periods:
+            if found := quotes.at_places(period):
+                when = f", on average {self._window('time', period)}" * bool(self._term.time_basis)
+                yield f"{subject} is {self._listed('modifier', found)}{when}."
+                subject, every = "It", every + found
+        if every and all(each.lower <= 0 <= each.upper for each in every):
+            yield "These limits include 1: a test pools all points, and so can find what no one point shows."
+
+    def _listed(self, axis: str, quotes: list[Quote]) -> str:
+        return "; ".join(
+            f"{text.hazard_ratio(each.estimate, each.lower, each.upper)} {self._window(axis, each.ends, at == 0)}"
+            for at, each in enumerate(quotes)
+        )
 
     def _along(self, axis: str) -> str:
-        return "over follow-up" if axis == "time" else f"with {self._modifier}"
+        return (
+            "over follow-up"
+            if axis == "time"
+            else f"with {'its own value' if self._term.modifier == self._term.column else self._modifier}"
+        )
 
     def _changes(self) -> str:
         axes = [axis for axis in self._evidence.changes if self._evidence.rejects(axis)]
@@ -146,18 +168,21 @@ class _Surface:
         return text.joined(steady, "or")
 
     def _p(self, hypothesis: str) -> str:
-        return _p(self._evidence.p.get(hypothesis))
+        return p_in_words(self._evidence.p.get(hypothesis))
 
-    def _place(self, row: Row) -> str:
-        axes = ("time", row["time"], False), (self._modifier, row["modifier"], self._term.dated)
-        return " and ".join(
-            f"{name} {text.position(at, dated)}" for name, at, dated in axes if at is not None
-        )
+    def _window(self, axis: str, ends: np.ndarray, named: bool = True) -> str:
+        name = f"{'time' if axis == 'time' else self._modifier} " * named
+        first, last = (text.position(each, self._term.dated and axis != "time") for each in ends)
+        return f"at {name}{first}" if first == last else f"for {name}{first} to {last}"
 
 
-def _p(p: float | None) -> str:
+def p_in_words(p: float | None) -> str:
     shown = text.journal_p(p)
     return f"p{shown}" if shown.startswith("<") else f"p={shown}"
+
+
+def _overlap(quotes: list[Quote]) -> bool:
+    return len(quotes) > 1 and max(each.lower for each in quotes) <= min(each.upper for each in quotes)
 
 
 def _interval(row: Row) -> str:
@@ -224,5 +249,5 @@ def _frailty(frailty: FrailtyEstimate, tests: pl.DataFrame) -> str:
         return f"{variance}, as given."
     if not frailty.variance:
         return f"{variance}: the groups differ no more than chance would make them."
-    p = _p(tests.filter(method=BOUNDARY)["p"].item())
+    p = p_in_words(tests.filter(method=BOUNDARY)["p"].item())
     return f"{variance}, so hazards differ between groups by about {frailty.variance**0.5:.0%} ({p} against none)."

@@ -25,7 +25,7 @@ def cause_label(model: Model, cause: Label) -> str | None:
 
 def of_cause(model: Model, cause: Label) -> str:
     """A code says nothing without its column."""
-    coded = f"{of_column(model, model.event)} = {str(cause).removesuffix('.0')}"
+    coded = f"{of_column(model, model.event)} = {text.label(cause).removesuffix('.0')}"
     return cause_label(model, cause) or (cause if isinstance(cause, str) else coded)
 
 
@@ -38,7 +38,7 @@ def of_time(model: Model) -> str:
 
 def of_level(model: Model, column: str, level: Label) -> str:
     name, label = f"{column}[{level}]", _label(model, column)
-    return model.labels.get(name, f"{label}: {level}" if label else name)
+    return model.labels.get(name, f"{label}: {text.label(level)}" if label else name)
 
 
 def of_term(model: Model, term: Term) -> str:
@@ -62,7 +62,7 @@ def comparison(fitted: FitRecord, term: Term) -> str:
     if term.anchor is not None:
         return f"against {text.position(term.anchor, term.dated)}"
     if term.key in fitted.design.levels:
-        return f"against {fitted.design.levels[term.key][0]}"
+        return f"against {text.label(fitted.design.levels[term.key][0])}"
     if len(term.multiplied) > 1:
         return ""
     return "1 against 0" if term.key in fitted.data.indicators else "per unit"

@@ -8,10 +8,11 @@ import polars as pl
 from bvcr.design.terms import Term
 from bvcr.estimation.record import CauseRecord, FitRecord
 from bvcr.model.model import Model, is_subdistribution
-from bvcr.model.types import Label
+from bvcr.model.types import Data, Label
 from bvcr.prediction.tables import spare_name
 from bvcr.results import naming, tables, text
 from bvcr.results.evidence import Evidence
+from bvcr.results.level_counts import LevelCounts
 from bvcr.results.masking import mask_fit, show_count
 
 CHANGING = "†"
@@ -40,7 +41,9 @@ def with_references(fitted: FitRecord, terms: list[Term]) -> Iterator[RatioLine]
         yield RatioLine(term)
 
 
-def ratio_table(fitted: FitRecord, level: float, min_cell: int | None) -> pl.DataFrame:
+def ratio_table(
+    fitted: FitRecord, level: float, min_cell: int | None, data: "Data | None" = None
+) -> pl.DataFrame:
     model, events = fitted.model, mask_fit(fitted, min_cell).counts.events
     tests, coefficients = tables.tests(fitted, None), tables.coefficients(fitted, level)
     lines = list(with_references(fitted, fitted.design.stated_terms))
@@ -53,19 +56,41 @@ def ratio_table(fitted: FitRecord, level: float, min_cell: int | None) -> pl.Dat
         cells += [found[line.term.name] if line.reference is None else (text.REFERENCE, "") for line in lines]
         for heading, values in zip((ratio, "p"), zip(*cells, strict=True), strict=True):
             columns[spare_name(f"{naming.of_cause(model, each.cause)}: {heading}", columns)] = list(values)
+    if data is not None:
+        headings = ["rows", *(f"{naming.of_cause(model, each.cause)}: events" for each in fitted.causes)]
+        counts = _counts(fitted, lines, data, min_cell)
+        for heading, values in zip(headings, zip(*counts, strict=True), strict=True):
+            columns[spare_name(heading, columns)] = list(values)
+        for ratios, total in zip(list(columns.values())[2::2], counts[0][1:], strict=False):
+            ratios[0] = total  # the rows may show that a cause's events are those of a few people
     return pl.DataFrame(columns)
+
+
+def _counts(fitted: FitRecord, lines: list[RatioLine], data: Data, min_cell: int | None) -> list[list[str]]:
+    """The totals, and then each line's rows and events. A measurement, a product and a smooth term have none."""
+    from bvcr.prediction.fitted_rows import read_fitted_rows  # only now, since a summary needs no readers
+
+    tally = LevelCounts(fitted, read_fitted_rows(fitted, data, "table"), min_cell)
+    levels = {**dict.fromkeys(fitted.data.indicators, (0, 1)), **fitted.design.levels}
+    keys = {line.term.key for line in lines if len(line.term.multiplied) == 1}
+    by_key = {key: tally.of_column(key, list(own)) for key, own in levels.items() if key in keys}
+    found = [tally.totals()]
+    for line in lines:
+        level = next(each for each in (line.reference, line.term.level, 1) if each is not None)
+        found.append(by_key[line.term.key][level] if line.term.key in by_key else [""] * len(found[0]))
+    return found
 
 
 def _names(fitted: FitRecord, line: RatioLine) -> tuple[str, str]:
     """The first two cells."""
     model, term = fitted.model, line.term
     if line.reference is not None:
-        return naming.of_column(model, term.column), str(line.reference)
+        return naming.of_column(model, term.column), text.label(line.reference)
     if term.anchor is not None:
         return naming.of_term(model, term), "smooth"
     mean = ", mean" * term.has_surface
     if term.level is not None:
-        return naming.of_column(model, term.column), f"{term.level}{mean}"
+        return naming.of_column(model, term.column), f"{text.label(term.level)}{mean}"
     per = "yes" if term.key in fitted.data.indicators else naming.comparison(fitted, term)
     return naming.of_term(model, term), per + mean
 

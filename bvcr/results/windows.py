@@ -34,7 +34,7 @@ def average(
     tables = []
     for position, each in enumerate(fitted.causes):
         design = each.estimate.design
-        means = [_mean_row(design.term(term.name), window) for window in windows]
+        means = [mean_row(design.term(term.name), window) for window in windows]
         row = np.zeros((1, design.size))
         row[0, design.slices[term.name]] = means[0] - sum(means[1:])
         head = {"cause": cause_column(fitted, np.array([position])), "term": [term.name]}
@@ -71,7 +71,7 @@ def _within_events(basis: Basis, ends: tuple[object, ...], last_time: float) -> 
     return first, last
 
 
-def _mean_row(term: Term, window: Window) -> np.ndarray:
+def mean_row(term: Term, window: Window) -> np.ndarray:
     along, across = (
         basis.mean(*window[axis]) if basis else np.ones(1)
         for axis, basis in zip(AXES, (term.time_basis, term.modifier_basis), strict=True)

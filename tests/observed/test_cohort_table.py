@@ -7,6 +7,7 @@ import numpy as np
 import polars as pl
 import pytest
 from polars.testing import assert_frame_equal
+from survival import datasets
 
 import bvcr
 from bvcr.results.masking import hidden_levels
@@ -37,11 +38,20 @@ def test_a_case_worked_on_paper():
     model = bvcr.Model.from_formula(formula, labels={1: "relapse", "dose": "Dose", "arm": "Arm"})
     with pytest.warns(bvcr.FitWarning, match="Dropped 1 of 6"):
         table = bvcr.describe(model, data, "arm")
-    assert table.columns == ["characteristic", "level", "All", "Arm = a", "Arm = b"]
+    assert table.columns == [
+        "characteristic",
+        "level",
+        "All",
+        "Arm = a",
+        "Arm = b",
+        "Standardized difference",
+    ]
     median = "median (quartiles)"
-    assert table.drop("Arm = a").rows() == [
+    assert table.drop("Arm = a", "Standardized difference").rows() == [
         ("Rows", "", "5", "2"),
         ("Follow-up (t)", median, "3 (2, 4)", "6.5 (4, 9)"),
+        ("Follow-up, by reverse Kaplan–Meier", median, "not reached (5.5, not reached)", "not reached"),
+        ("Person-time", "", "19", "13"),
         ("Outcome", "relapse", "3 (60.0%)", "2 (100.0%)"),
         ("Outcome", "e = 2", "1 (20.0%)", "0 (0.0%)"),
         ("Outcome", "censored", "1 (20.0%)", "0 (0.0%)"),
@@ -100,6 +110,36 @@ def test_min_cell_hides_complements_and_small_groups():
         True,
         True,
     ]
+
+
+def test_follow_up_and_differences_are_those_of_r():
+    """From survfit(Surv(time, 1 - status) ~ rx) and pyears, and by the textbook's formulas."""
+    data = pl.DataFrame(datasets.load_colon()).filter(pl.col("rx") != "Lev", etype=2)
+    model = bvcr.Model(
+        time="time",
+        event="status",
+        fixed=["rx", "age", "sex", "extent"],
+        reference={"rx": "Obs", "extent": 3},
+    )
+    table = bvcr.describe(model, data, "rx")
+    assert table.columns[3:5] == ["rx = Obs", "rx = Lev+5FU"]
+    assert table.filter(characteristic="extent")["level"].to_list() == ["3", "1", "2", "4"]
+    assert table.row(2)[3:5] == (("2299 (2157, 2598)", "2360 (2164, 2668)")) and table.row(3)[3:5] == (
+        ("503,994", "546,849")
+    )
+    control, treated, shown = (
+        data.filter(rx="Obs"),
+        data.filter(rx="Lev+5FU"),
+        cells(table, "Standardized difference"),
+    )
+    age = (treated["age"].mean() - control["age"].mean()) / np.sqrt(
+        (treated["age"].var() + control["age"].var()) / 2
+    )
+    first, second = control["sex"].mean(), treated["sex"].mean()
+    sex = (second - first) / np.sqrt((first * (1 - first) + second * (1 - second)) / 2)
+    assert (shown["age", "median (quartiles)"], shown["sex", "yes"]) == (f"{age:.3f}", f"{sex:.3f}")
+    masked = bvcr.describe(model, data, "rx", min_cell=11)
+    assert set(masked.filter(pl.col("rx = Obs") == "*")["Standardized difference"]) == {"*"}
 
 
 def test_too_many_groups_are_refused():

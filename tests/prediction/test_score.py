@@ -19,7 +19,7 @@ TIMES = [2, 5.5, 12]
 
 
 def pairwise_scores(time, event, weight, risk, cause, horizon):
-    """Concordance and Brier score, from every pair and the censoring distribution's definition."""
+    """Concordance, Brier score and AUC, from every pair and the censoring distribution's definition."""
 
     def uncensored(before):
         return np.prod(
@@ -38,7 +38,9 @@ def pairwise_scores(time, event, weight, risk, cause, horizon):
     rival = (time <= time[:, None]) & (event > 0) & (event != cause)
     pairs = (case * weight / own)[:, None] * weight * (outlasts / own[:, None] + rival / own)
     higher = (1 + np.sign(risk[:, None] - risk)) / 2
-    return (pairs * higher).sum() / pairs.sum(), np.average(known * (case - risk) ** 2, weights=weight)
+    at_horizon = np.outer(case * weight * known, ~case * weight * known)
+    brier = np.average(known * (case - risk) ** 2, weights=weight)
+    return (pairs * higher).sum() / pairs.sum(), brier, (at_horizon * higher).sum() / at_horizon.sum()
 
 
 @pytest.mark.parametrize("seed", range(5))
@@ -79,7 +81,7 @@ def test_what_the_rows_cannot_show_is_null():
     short = TABLE.with_columns(event=pl.col("event") * (pl.col("time") < 5), time=pl.col("time").clip(0, 5))
     got = fit.score(short, [0.5, 6]).filter(cause=1)
     assert got["concordance"].is_null().to_list() == [True, False]
-    assert got["brier"].to_list() == [0, None]
+    assert got["brier"].to_list() == [0, None] and got["auc"].to_list() == [None, None]
     assert fit.score(TABLE.with_columns(event=0), 2)["loglik"].to_list() == [0, 0]
 
 

@@ -40,9 +40,8 @@ def test_a_report_is_whole_and_in_order(stays, tmp_path, report):
     fit, settings = model.fit(path, bvcr.Penalty(1, 2)), dict(matplotlib.rcParams.copy())
     page = report(fit)
     assert page.of("h2") == [
-        "Who was studied",
         "Main findings",
-        "Effects that change",
+        "Who was studied",
         "All effects",
         "Model",
         "Diagnostics",
@@ -51,14 +50,17 @@ def test_a_report_is_whole_and_in_order(stays, tmp_path, report):
     ]
     assert page.of("li")[0] == "Dropped 7 of 30,000 rows with missing values (age: 7)."
     assert len(page.figures) == 2  # over time, and the forest: the tests find no change with the date
-    assert not {tag for tag, _ in page.tags} & {"script", "link", "a", "iframe"}
+    assert not {tag for tag, _ in page.tags} & {"script", "link", "iframe"}
+    assert [each["href"] for tag, each in page.tags if tag == "a"] == [
+        f"#{each['id']}" for tag, each in page.tags if tag == "section"
+    ]
     assert all(each["src"].startswith("data:") for _, each in page.tags if "src" in each)
     assert dict(matplotlib.rcParams.copy()) == settings
 
     assert fit.tests().filter(hypothesis="time")["p"].item() < 0.001
     assert re.search(r"There is evidence of change over follow-up \(p<0.001\)", page.text)
-    time, day, ratio = re.search(r"highest at time (\d+) and discharge_date (\S+): (\S+)", page.text).groups()
-    assert ratio == f"{np.exp(fit.surface('covid', int(time), day)['estimate'].item()):.2f}"
+    ratio, *window = re.search(r"averages (\S+) \(.*?\) for time (\d+) to (\d+)", page.text).groups()
+    assert ratio == f"{np.exp(fit.average('covid', list(map(int, window)))['estimate'].item()):.2f}"
 
     toml, command = page.of("pre")
     (tmp_path / "model.toml").write_text(toml)
@@ -166,7 +168,7 @@ def test_labels_name_things_everywhere(stays, tmp_path, report):
     model = cox(censored=0, varying=["covid"], modifier="discharge_date", fixed=["race"], labels=labels)
     model.fit(data, bvcr.Penalty(1, 1)).save(tmp_path / "fit.bvcr")
     page = report(bvcr.load(tmp_path / "fit.bvcr"), data=data)
-    shown = " ".join([page.text.partition("How to repeat")[0], *page.figures])
+    shown = " ".join([page.text.rpartition("How to repeat")[0], *page.figures])
     assert all(label in shown for label in labels.values())
     assert not re.search("covid|discharge_date|race|[Cc]ause [12]", shown)
     assert "outcome = 2" in report(cox(censored=0, fixed=["sex"]).fit(data)).figures[1]

@@ -32,12 +32,12 @@ SPLIT = pl.concat(
 
 def shown_risks(page):
     """By cause and time: the settings' risks, and then their differences, as in `standardize`."""
-    cells = page.text.partition("Main findings")[2].partition("“Evidence”")[0]
     found = re.findall(
-        r"(?:reference|(-?[\d.]+) \((-?[\d.]+), (-?[\d.]+)\))",
-        " ".join(re.findall(r"points \(95% CI\)(.*?)(?:readmission|$)", cells)),
+        r"^(-?[\d.]+) \((-?[\d.]+), (-?[\d.]+)\)$",
+        "\n".join(page.of("td")).partition("\nRows\n")[0].partition("\nSubjects\n")[0],
+        re.M,
     )
-    return np.array([each for each in found if each[0]], dtype=float)
+    return np.delete(np.array(found, dtype=float), np.s_[3::4], axis=0)  # the ratios
 
 
 @pytest.mark.parametrize(
@@ -57,7 +57,7 @@ def test_risks_are_those_of_standardize(changes, data, tmp_path):
     with warnings.catch_warnings():
         warnings.simplefilter("error", bvcr.FitWarning)
         page = written(fit, tmp_path, data=data)
-    assert page.of("h2")[:3] == ["Who was studied", "Observed incidence", "Main findings"]
+    assert page.of("h2")[:3] == ["Main findings", "Who was studied", "Observed incidence"]
     expected = fit.standardize(data.drop_nulls("age"), {"covid": [0, 1]}, [10, 30])
     np.testing.assert_allclose(
         shown_risks(page), 100 * expected.select("incidence", "lower", "upper").to_numpy(), atol=0.05
@@ -116,7 +116,7 @@ def test_a_rare_cause_gets_neither_risks_nor_curves_under_min_cell(tmp_path):
 
 def test_the_methods_state_the_model(tmp_path):
     model = replace(MODEL, strata="site", cluster="patient", ties="efron", modifier="discharge_date")
-    methods = written(quiet_fit(model, STAYS, "auto"), tmp_path).text.partition("Methods")[2]
+    methods = written(quiet_fit(model, STAYS, "auto"), tmp_path).text.rpartition("Methods")[2]
     for words in (
         "cause-specific Cox model for each of death and readmission, stratified by site, with Efron's",
         "covid was allowed to vary with follow-up time and discharge_date",

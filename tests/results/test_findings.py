@@ -49,12 +49,20 @@ def test_a_constant_effect_is_one_line_with_a_constant_fits_ratio(penalty):
     assert "1 against 0" in said and "lowest" not in said and said.count(". ") == 1
 
 
-def test_a_change_is_quoted_at_its_ends_and_marked_in_the_table():
+def test_a_change_is_quoted_by_windows_and_marked_in_the_table():
     fit = quiet_fit(MODEL, cohort(1, -0.5), "auto")
     said = finding(fit, "z")
     assert "evidence of change over follow-up (p<0.001), but not with x" in said
-    low, high = (float(each) for each in re.findall(r"est at time (\S+)", said))
-    assert high < 0.5 < low
+    quoted = re.findall(r"([\d.]+ \([\d., ]+\)) for (?:time )?([\d.]+) to ([\d.]*\d)", said)
+    assert len(quoted) == 3 and numbers(quoted[0][0])[1] > 1 > numbers(quoted[-1][0])[2]
+    box = (
+        [float(each) for each in re.search(r"For x ([\d.]+) to ([\d.]*\d)", said).groups()]
+        if "For x" in said
+        else None
+    )
+    for cell, *window in quoted:
+        mean = fit.average("z", list(map(float, window)), box)["estimate", "lower", "upper"].row(0)
+        assert numbers(cell) == pytest.approx(np.exp(mean), abs=0.011) and max(map(len, window)) <= 4
     assert fit.table().filter(term="z")[0, 2].endswith("†")
 
 
@@ -76,7 +84,12 @@ def test_a_smooth_is_never_quoted_at_its_reference():
         v=pl.col("w").abs(), time=pl.col("time") / (1 + (pl.col("x") - 0.5).abs() * 4)
     )
     fit = quiet_fit(bvcr.Model.from_formula("Surv(time, event) ~ s(x) + s(z + v)", causes=[1]), data, "auto")
-    assert "highest at x" in finding(fit, "s(x)") and "1.00 (1.00, 1.00)" not in fit.summary()
+    anchor, cell, place = re.search(
+        r"against ([\d.]+), is (.*?) at x ([\d.]+);", finding(fit, "s(x)")
+    ).groups()
+    expected = fit.surface("s(x)", modifier=float(place), relative_to={"modifier": float(anchor)})
+    assert numbers(cell) == pytest.approx(np.exp(expected["estimate", "lower", "upper"].row(0)), abs=0.006)
+    assert len(place) <= 4 and "(reference)" not in finding(fit, "s(x)")
 
 
 @pytest.mark.parametrize(
