@@ -56,13 +56,13 @@ def impute(table: pl.DataFrame, missing: np.ndarray, rng: np.random.Generator) -
 
 
 def pooled_replicate(seed: int) -> Outcomes:
-    """w is missing for 20% of the unexposed and 45% of the exposed. Each fit chooses its own penalty."""
+    """w is missing for 20% of the unexposed and 45% of the exposed. The fits are unpenalized."""
     table, rng = competing_table(seed), np.random.default_rng([seed, 2])
     missing = rng.random(table.height) < 0.2 + 0.25 * table["z"].to_numpy()
     answers = []
     for _ in range(IMPUTATIONS):
         filled = impute(table, missing, rng)
-        fit = RISK_MODEL.fit(filled, threads=1, progress=False)
+        fit = RISK_MODEL.fit(filled, None, threads=1, progress=False)
         answers.append(
             (fit.coefficients(), fit.surface("z", 0.5), fit.standardize(filled, SET, TIMES, ratios=True))
         )
@@ -75,17 +75,18 @@ def pooled_replicate(seed: int) -> Outcomes:
     )
 
 
-EXPERIMENTS: dict[str, Callable[[int], Outcomes]] = {
-    "Standardized risks and their ratios": ratio_replicate,
-    "Pooled over imputations": pooled_replicate,
+# Each with the multiple of the study's replicates that it gets.
+EXPERIMENTS: dict[str, tuple[Callable[[int], Outcomes], int]] = {
+    "Standardized risks and their ratios": (ratio_replicate, 5),
+    "Pooled over imputations": (pooled_replicate, 3),
 }
 
 
 def run(runner: Runner, replicates: int) -> list[str]:
     tables = []
-    for index, (title, experiment) in enumerate(EXPERIMENTS.items()):
+    for index, (title, (experiment, multiple)) in enumerate(EXPERIMENTS.items()):
         shares: dict[str, list[float]] = {}
-        for name, each in runner.run(f"ratios-{index}", experiment, 10 * replicates).items():
+        for name, each in runner.run(f"ratios-{index}", experiment, multiple * replicates).items():
             shares.setdefault(name.partition("|")[0].strip(), []).append(100 * each.mean())
         lines = [
             [name, str(len(each)), f"{np.mean(each):.1f}", f"{min(each):.1f}–{max(each):.1f}"]

@@ -49,7 +49,7 @@ def annotate(ax: Any, title: str, x: str, y: str, pad: float = 8) -> None:
 def legend(ax: Any, handles: Sequence[Any], title: str | None = None, **placing: Any) -> None:
     """The labels are set afterwards, because matplotlib skips those that begin with an underscore."""
     style = {"fontsize": "small", "title_fontsize": "small", "edgecolor": "none"}
-    box = ax.legend(handles, [" "] * len(handles), title=title and fitting(title), **style, **placing)
+    box = ax.legend(handles, [" "] * len(handles), title=title and fitting(title), **style | placing)
     box.get_title().set(**LITERAL)
     for text, handle in zip(box.get_texts(), handles, strict=True):
         text.set(text=fitting(handle.get_label()), **LITERAL)

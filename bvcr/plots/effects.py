@@ -153,6 +153,7 @@ def contour(subject: Subject, ax: Any, options: ContourOptions) -> Any:
         veil = _fade(ax, grid) + _grey_out(ax, grid)
         keys = [_mark_exclusion(ax, grid, f"{options.interval} excludes {scale(0.0):g}"), *veil]
         above: dict[str, Any] = {"loc": "lower center", "bbox_to_anchor": (0.5, 1), "borderaxespad": 0.1}
+        above |= {"fontsize": "x-small"} if len(keys) > 2 else {}  # or the key would be wider than the map
         legend(ax, keys, ncols=3, numpoints=3, columnspacing=0.9, handletextpad=0.5, **above)
     _lay_out(ax, grid, 8)
     annotate(ax, options.title(subject), grid.time.name, grid.modifier.name, pad=24)

@@ -20,6 +20,8 @@ from bvcr.report.period import Period
 from bvcr.report.sections import wide_table
 from bvcr.results import naming
 
+SMD = "SMD"
+
 
 class FittedRows:
     """`frame` is tidy. `by` holds the `exposure` if that has few enough values to make groups.
@@ -54,14 +56,17 @@ class FittedRows:
     def cohort(self) -> Iterator[Html]:
         found = cohort_table(self._model, self._rows, self.by, self._fitted.design.levels, self._min_cell)
         caption = f"counts (%), and medians{'; all but the counts are weighted' * bool(self._model.weights)}"
-        most, name = 3 + (DIFFERENCE in found.columns), pl.col("characteristic")
+        most, name = 3, pl.col("characteristic")
+        if DIFFERENCE in found.columns:  # whose heading would crowd the others out on a phone
+            most, found = 4, found.rename({DIFFERENCE: SMD})
+            caption += f". {SMD} is the standardized mean difference"
         if CURRENT not in found["characteristic"]:
             yield from wide_table(f"The cohort: {caption}", found, most, "bvcr.describe()")
             return
         exposure = naming.of_column(self._model, next(iter(self.by)))
         at_first = found.filter(~name.is_in([CURRENT, PERSON_TIME, OUTCOME]))
         if empty := [each for each, size in found.row(0, named=True).items() if size == "0"]:
-            at_first = at_first[[each for each in at_first.columns if each not in (*empty, DIFFERENCE)]]
+            at_first = at_first[[each for each in at_first.columns if each not in (*empty, SMD)]]
         yield from wide_table(
             f"The cohort, by {exposure} at entry: {caption}", at_first, most, "bvcr.describe()"
         )
@@ -69,7 +74,7 @@ class FittedRows:
             name.replace(CURRENT, "Events"), level=pl.when(name == CURRENT).then("level")
         )
         caption = f"Follow-up by current {exposure}, which changes for some subjects"
-        yield from wide_table(caption, current.drop(DIFFERENCE, strict=False), 3, "bvcr.describe()")
+        yield from wide_table(caption, current.drop(SMD, strict=False), 3, "bvcr.describe()")
 
     def for_curves(self) -> GroupedRows:
         """With a late start, only those who are free of events then, and with times that count from it."""

@@ -25,6 +25,16 @@ LINES_OF_LABELS = """() => [...document.querySelectorAll("dt")].map(each => {
     text.selectNodeContents(each);
     return text.getClientRects().length;
 })"""
+# The cells in which a word of ordinary length is on two lines.
+BROKEN_WORDS = """() => [...document.querySelectorAll("td, th")].filter(cell => {
+    const node = cell.firstChild;
+    return node && !/\\S{21}/.test(node.data) && [...node.data.matchAll(/[A-Za-z]+/g)].some(word => {
+        const range = document.createRange();
+        range.setStart(node, word.index);
+        range.setEnd(node, word.index + word[0].length);
+        return range.getClientRects().length > 1;
+    });
+}).map(cell => cell.textContent)"""
 # The texts of a figure that reach beyond its edge.
 CUT_OFF = """() => {
     const frame = document.documentElement.getBoundingClientRect();
@@ -65,7 +75,7 @@ def test_nothing_is_clipped_fetched_or_run(browser, report, width, media):
     page.on("request", lambda each: requests.append(each.url))
     page.emulate_media(media=media)
     page.goto(report)
-    assert page.evaluate(OVERFLOWING) == []
+    assert page.evaluate(OVERFLOWING) == page.evaluate(BROKEN_WORDS) == []
     assert [each for each in requests if not each.startswith("data:")] == [report]
     assert page.title() == "Cause-specific Cox model" and ATTACK in page.inner_text("body")
     assert (
