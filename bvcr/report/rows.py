@@ -59,7 +59,7 @@ class FittedRows:
         most, name = 3, pl.col("characteristic")
         if DIFFERENCE in found.columns:  # whose heading would crowd the others out on a phone
             most, found = 4, found.rename({DIFFERENCE: SMD})
-            caption += f". {SMD} is the standardized mean difference"
+            caption += f". {SMD} is the standardized mean difference" * ("0" not in found.row(0))
         if CURRENT not in found["characteristic"]:
             yield from wide_table(f"The cohort: {caption}", found, most, "bvcr.describe()")
             return
