@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from bvcr.observed.curves import incidence
     from bvcr.observed.gray import incidence_test
     from bvcr.results.export import format_table
+    from bvcr.results.pooling import pool
     from bvcr.results.profile_changes import compare_profiles
 
 __version__ = "0.2.0"
@@ -37,6 +38,7 @@ __all__ = [
     "incidence_test",
     "load",
     "plots",
+    "pool",
     "simulate",
 ]
 _HOMES = {
@@ -47,6 +49,7 @@ _HOMES = {
     "format_table": "results.export",
     "incidence": "observed.curves",
     "incidence_test": "observed.gray",
+    "pool": "results.pooling",
     "compare_profiles": "results.profile_changes",
 }
 

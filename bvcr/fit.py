@@ -230,6 +230,9 @@ class Fit:
         level: float = 0.95,
         *,
         measure: str = "incidence",
+        by: str | Sequence[str] | None = None,
+        given: Point | None = None,
+        ratios: bool = False,
         outside: str = "error",
         memory: int | str | None = None,
         client: "Client | None" = None,
@@ -237,13 +240,25 @@ class Fit:
     ) -> pl.DataFrame:
         """The subjects' average incidence or time lost under each setting of the exposures, and the differences.
 
+        `by` averages within groups of rows, `given` is as for `predict`, and `ratios=True` adds risk ratios.
         `memory`, `client` and `scratch` are as for `Model.fit`.
         """
         from bvcr.prediction.standardize import standardize
         from bvcr.prediction.workspace import Placement
 
         fitted, placement = self._fitted.for_rows(outside), Placement(memory, client, scratch)
-        return standardize(fitted, data, set, times, level, measure=measure, placement=placement)
+        return standardize(
+            fitted,
+            data,
+            set,
+            times,
+            level,
+            measure=measure,
+            by=by,
+            given=given,
+            ratios=ratios,
+            placement=placement,
+        )
 
     def residuals(self, data: Data, kind: str = "martingale", *, outside: str = "error") -> pl.DataFrame:
         """Martingale, deviance, score or Schoenfeld residuals, in the input's row order."""
@@ -290,7 +305,7 @@ class Fit:
         return mask_profile(found.table, min_cell, found.people, keep_flags)
 
     def score(self, data: Data, times: Points, *, outside: str = "error") -> pl.DataFrame:
-        """Log partial likelihood, concordance and Brier score on held-out rows."""
+        """Log partial likelihood, concordance, Brier score and AUC on held-out rows."""
         from bvcr.prediction.score import score
 
         return score(self._fitted.for_rows(outside), data, times)
@@ -303,11 +318,13 @@ class Fit:
 
         return calibration(self._fitted.for_rows(outside), data, times, groups, level)
 
-    def table(self, level: float = 0.95, *, min_cell: int | None = None) -> pl.DataFrame:
-        """The hazard ratios as text, with the causes side by side. `bvcr.format_table` exports it."""
+    def table(
+        self, level: float = 0.95, *, min_cell: int | None = None, data: "Data | None" = None
+    ) -> pl.DataFrame:
+        """The hazard ratios as text, with the causes side by side. The fitted `data` add each level's counts."""
         from bvcr.results.ratio_table import ratio_table
 
-        return ratio_table(self._fitted, level, min_cell)
+        return ratio_table(self._fitted, level, min_cell, data)
 
     def summary(self, *, min_cell: int | None = None) -> str:
         """The fit as text. `min_cell=11` masks counts of 1 to 10."""
@@ -336,11 +353,12 @@ class Fit:
         data: "Data | None" = None,
         by: str | None = None,
         min_cell: int | None = None,
+        times: "Points | None" = None,
     ) -> None:
         """Write one self-contained HTML file. The fitted `data` add the cohort, its incidence and its risks."""
         from bvcr.report import write_report
 
-        write_report(self._fitted, path, min_cell, data, by)
+        write_report(self._fitted, path, min_cell, data, by, times=times)
 
     def _repr_html_(self) -> str:
         from bvcr.report import notebook_html

@@ -174,9 +174,16 @@ def _report(
     if fitted.in_memory:
         try:
             return write_report(
-                fitted, path, arguments.min_cell, source, arguments.by, arguments.threads, placebos
+                fitted,
+                path,
+                arguments.min_cell,
+                source,
+                arguments.by,
+                arguments.threads,
+                placebos,
+                arguments.times,
             )
-        except (DataError, MemoryError) as error:
+        except (DataError, ModelError, MemoryError) as error:
             reason = _reason(error, arguments)
     else:
         reason = "The rows were not held in memory."

@@ -51,6 +51,11 @@ def make_parser() -> ArgumentParser:
         ("check", "check data against a model without fitting", _check),
         ("incidence", "give each group's observed cumulative incidence, or Gray's test", _incidence),
         ("predict", "predict each row's cumulative incidence from a saved fit", _predict),
+        (
+            "standardize",
+            "average the risks of all rows with some columns set, and compare them",
+            _standardize,
+        ),
         ("profile", "compare each group's observed and expected events", _profile),
         ("report", "write the HTML report of a saved fit", _report),
         ("simulate", "write a simulated table with known effects", _simulate),
@@ -72,6 +77,7 @@ def _fit(parser: ArgumentParser) -> None:
     add("--placebo", type=int, metavar="N", help="refit with N shuffled copies of each varying exposure")
     add("--no-report", dest="report", action="store_false", help="do not write report.html")
     add("--by", metavar="COLUMN", help=_REPORT_GROUPS)
+    _report_times(add)
     add("--brief", action="store_true", help="print only the counts and the findings")
     add("--no-baselines", dest="baselines", action="store_false", help="leave baselines out of fit.bvcr")
     add = parser.add_argument_group("running").add_argument
@@ -125,17 +131,41 @@ def _model(parser: ArgumentParser) -> None:
 
 
 def _predict(parser: ArgumentParser) -> None:
+    _risks(parser)
+    add = parser.add_argument
+    add("--no-se", dest="se", action="store_false", help="skip standard errors and limits, for speed")
+    add("--path", action="store_true", help="one curve for each id, along its rows' changing covariates")
+
+
+def _standardize(parser: ArgumentParser) -> None:
+    _risks(parser)
+    add, compared = parser.add_argument, "a column and its values; the others are compared with the first"
+    add("--set", type=_setting, action="append", required=True, metavar="COLUMN=A,B", help=compared)
+    _list_flag(parser, "--by", help="average within the groups that these columns define")
+    add("--ratios", action="store_true", help="also give each setting's risk over the first's")
+
+
+def _setting(text: str) -> tuple[str, list[str]]:
+    column, _, values = (each.strip() for each in text.partition("="))
+    if not column or not _items(values):
+        raise ArgumentTypeError(f"expected COLUMN=A,B, such as covid=0,1, not {text!r}")
+    return column, _items(values)
+
+
+def _report_times(add: Callable[..., object]) -> None:
+    add("--times", type=_numbers, action="extend", metavar="LIST", help="the times of the report's risks")
+
+
+def _risks(parser: ArgumentParser) -> None:
     _saved_fit_on_data(parser)
     add = parser.add_argument
     add("--times", type=_numbers, action="extend", required=True, metavar="LIST", help="follow-up times")
-    add("--no-se", dest="se", action="store_false", help="skip standard errors and limits, for speed")
     add(
         "--given",
         type=_given,
         metavar="TIME",
         help="the risk if still free of events at this time, or at entry",
     )
-    add("--path", action="store_true", help="one curve for each id, along its rows' changing covariates")
     measures = ("incidence", "time_lost")
     add("--measure", choices=measures, default=measures[0], help="time_lost is the area under the incidence")
     _list_flag(parser, "--keep", help="columns of the data to copy to the result, such as an ID")
@@ -169,6 +199,7 @@ def _report(parser: ArgumentParser) -> None:
         "--data", nargs="+", metavar="DATA", help="the fitted rows, for the cohort and its risks"
     )
     parser.add_argument("--by", metavar="COLUMN", help=_REPORT_GROUPS)
+    _report_times(parser.add_argument)
     _min_cell(parser)
 
 

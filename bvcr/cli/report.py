@@ -17,6 +17,6 @@ def run(arguments: Namespace) -> int:
     inputs = [arguments.fit, *(files(data) if data else ())]
     current_job().add_inputs(inputs)
     with reserving([path], inputs), naming_failures(path):
-        fit.report(path, data=data, by=arguments.by, min_cell=arguments.min_cell)
+        fit.report(path, data=data, by=arguments.by, min_cell=arguments.min_cell, times=arguments.times)
     console.tell(f"wrote {path}")
     return 0

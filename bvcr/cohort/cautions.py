@@ -20,7 +20,8 @@ def model_warnings(survey: Survey) -> Iterator[Note]:
         yield Note.of(
             f"The weights in {model.weights!r} {sign}, yet each counts as that many rows. If they are sampling or "
             "propensity weights, standard errors, tests and smoothing are wrong: give cluster= a column that "
-            "identifies each subject."
+            "identifies each subject.",
+            code="weights-not-counts",
         )
 
 
@@ -47,10 +48,12 @@ def _unused_arguments(model: Model) -> Iterator[Note]:
             shown = f"The modifier {value!r}" if argument == "modifier" else argument
             yield Note.of(
                 f"{shown} is used by no term. It applies only to the columns that varying gives by name"
-                f"{', if they have a modifier' * (argument == 'modifier_spline')}; a Varying states its own."
+                f"{', if they have a modifier' * (argument == 'modifier_spline')}; a Varying states its own.",
+                code="unused-argument",
             )
     for term in model.varying:
         if isinstance(term, Varying) and not term.modifier and term.modifier_spline != Spline():
             yield Note.of(
-                f"The modifier_spline of {term.column!r} is not used, because the term has no modifier."
+                f"The modifier_spline of {term.column!r} is not used, because the term has no modifier.",
+                code="unused-argument",
             )

@@ -125,7 +125,12 @@ def resolve_outcomes(
             "(censored=…, --censored), or that nobody is (censored=None, --no-censoring)."
         )
     if censored is None and model.censored is not None:
-        notes.append(Note.of(f"{found}, and never {model.censored!r}, so no row is treated as censored."))
+        notes.append(
+            Note.of(
+                f"{found}, and never {model.censored!r}, so no row is treated as censored.",
+                code="no-censoring",
+            )
+        )
     causes = [value for value in values if censored is None or value != censored]
     named = model.causes or tuple(causes) or ((not censored,) if isinstance(censored, bool) else ())
     if not (causes if needs_events else named):
@@ -142,7 +147,7 @@ def resolve_outcomes(
         text = f"{found}: there are no events of cause {listing(absent)}.{suggest(absent[0], causes)}"
         if needs_events:
             raise DataError(text)
-        notes.append(Note.of(text))
+        notes.append(Note.of(text, code="no-events"))
     return Outcomes(censored, (*causes, *absent), tuple(dict.fromkeys(fitted))), notes
 
 

@@ -48,7 +48,8 @@ def comparison_warnings(survey: "Survey") -> Iterator[Note]:
     if is_subdistribution(model) and hides_events(survey):
         yield Note.of(
             f"{_censors(model)} If one of those is a competing event, it leaves the risk sets, and the ratios are "
-            f"cause-specific ones and not Fine and Gray's. {CURE}"
+            f"cause-specific ones and not Fine and Gray's. {CURE}",
+            code="hidden-events",
         )
     for name in model.derived:
         logical = (
@@ -61,7 +62,8 @@ def comparison_warnings(survey: "Survey") -> Iterator[Note]:
             yield Note.of(
                 f"Rows that lack {listing(missing)} were dropped, though R would keep some of them in {name!r}: there, "
                 "a missing value is not %in% anything, and | and & may be settled by their other side. To keep them, "
-                "fill in those values first."
+                "fill in those values first.",
+                code="missing-in-expression",
             )
 
 
@@ -71,7 +73,8 @@ def absent_label_warnings(survey: "Survey") -> Iterator[Note]:
         if labels is not None and (absent := [each for each in dict.fromkeys(texts) if each not in labels]):
             hint = "" if _are_identifiers(survey, labels) else suggest(absent[0], labels)
             yield Note.of(
-                f"The formula compares {column!r} with {listing(absent)}, which no row holds.{hint}"
+                f"The formula compares {column!r} with {listing(absent)}, which no row holds.{hint}",
+                code="label-absent",
             )
 
 
@@ -85,7 +88,8 @@ def hides_events(survey: "Survey") -> bool:
 def hidden_events_note(model: Model) -> Note:
     return Note.of(
         f"{_censors(model)} If one of those is a competing event, the incidence is 1 − Kaplan–Meier, which is too "
-        f"high. {CURE}"
+        f"high. {CURE}",
+        code="hidden-events",
     )
 
 

@@ -119,7 +119,11 @@ class Survey:
             incomplete = self.rows_read - self.rows - self.weightless
             notes.append(missing_values_note(incomplete, self.rows_read, self.missing))
         if self.weightless:
-            notes.append(Note.of("Dropped ", Count(self.weightless, "row"), " with a weight of zero."))
+            notes.append(
+                Note.of(
+                    "Dropped ", Count(self.weightless, "row"), " with a weight of zero.", code="zero-weights"
+                )
+            )
         return notes
 
 
@@ -131,7 +135,9 @@ def missing_values_note(incomplete: int, read: int, missing: Mapping[str, int]) 
     by_column: list[Part] = []
     for column, count in missing.items():
         by_column += [f"{', ' if by_column else ''}{column}: ", Count(count, total=f"missing:{column}")]
-    return Note.of(*dropped_rows(incomplete, read), " with missing values (", *by_column, ").")
+    return Note.of(
+        *dropped_rows(incomplete, read), " with missing values (", *by_column, ").", code="rows-dropped"
+    )
 
 
 def is_categorical(each: Wanted, dtype: pl.DataType) -> bool:

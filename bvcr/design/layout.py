@@ -232,7 +232,10 @@ class Layout:
             while not taken.isdisjoint([term.name, *term.parameter_names]):
                 term = replace(term, name=f"{term.name}_")
             if term.name != name:
-                self.note(f"Two terms would be called {name!r}, so that of {term.column!r} is {term.name!r}.")
+                self.note(
+                    f"Two terms would be called {name!r}, so that of {term.column!r} is {term.name!r}.",
+                    code="term-renamed",
+                )
             taken.update([term.name, *term.parameter_names])
             yield term
 
@@ -294,7 +297,8 @@ class Layout:
             )
         if len(counts) == 1:
             self.note(
-                f"{wanted.column!r} is constant (always {reference!r}), so it has no effect to estimate."
+                f"{wanted.column!r} is constant (always {reference!r}), so it has no effect to estimate.",
+                code="constant",
             )
         return {reference: counts[reference]} | counts
 
@@ -368,7 +372,10 @@ class Layout:
     def _basis(self, spline: Spline, axis: Axis, chosen: Knots | None) -> Basis:
         lower, upper = _bounds(spline, axis)
         if lower == upper:
-            self.note(f"All of {axis.label} are {axis.show(lower)}, so no effect can vary along them.")
+            self.note(
+                f"All of {axis.label} are {axis.show(lower)}, so no effect can vary along them.",
+                code="constant",
+            )
             return Basis(0, (), lower, upper)
         if chosen is None and isinstance(spline.knots, tuple):
             knots, placement = np.array(_given_knots(spline, axis, lower, upper)), "given"
@@ -382,10 +389,10 @@ class Layout:
         knots = knots[(knots > lower) & (knots < upper)]
         return Basis(spline.degree, tuple(knots.tolist()), lower, upper, placement)
 
-    def note(self, *parts: Part) -> None:
+    def note(self, *parts: Part, code: str) -> None:
         """Add a warning, once."""
-        if Note(parts) not in self.notes:
-            self.notes.append(Note(parts))
+        if Note(parts, code=code) not in self.notes:
+            self.notes.append(Note(parts, code=code))
 
 
 def _is_penalized(smooth: Smooth) -> bool:

@@ -117,7 +117,8 @@ class SplineSearch:
                 yield Note.of(
                     f"The {spline.label} is too small for these data: the effect bends more than "
                     f"{self._basis(spline, self.choices).size} functions can, so its estimate and intervals are "
-                    f"off. Use Spline(size={best[spline].size}), or give no size or knots and let it grow."
+                    f"off. Use Spline(size={best[spline].size}), or give no size or knots and let it grow.",
+                    code="spline-too-small",
                 )
 
     def candidates(self) -> Iterator[Candidate]:
@@ -253,7 +254,8 @@ def _within_limits(estimator: Estimator, modifiers: list[str], present: Sequence
             Spans(estimator.backend.layout.design(added=[*present, *modifiers]))
     except ModelError as error:
         note = Note.of(
-            f"{listing(modifiers)} needs a background, so distrust the surfaces; but with one: {error}"
+            f"{listing(modifiers)} needs a background, so distrust the surfaces; but with one: {error}",
+            code="background-needed",
         )
         estimator.notes += [note] * (note not in estimator.notes)
         return []

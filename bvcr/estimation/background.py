@@ -158,7 +158,8 @@ def check_backgrounds(estimator: Estimator, estimate: Estimate) -> Estimate:
             note = Note.of(
                 f"The data call for a background: the hazard of all rows may depend on {modifier!r} in a way that "
                 f"the model lacks, and the surface of {listing([term.name for term in check.exposures])} takes that up "
-                "as an effect of its own. Fit with background=True or --background yes."
+                "as an effect of its own. Fit with background=True or --background yes.",
+                code="background-needed",
             )
             estimator.notes.append(note)
         elif not check.matters:

@@ -49,7 +49,10 @@ def cross_validate(estimator: Estimator, settings: CrossValidation) -> Estimate:
     estimator.notes += _edge_notes(search.grid, search.grid[best], axes)
     if search.failures:
         estimator.notes.append(
-            Note.of(f"{search.failures} of the fits made for cross-validation did not converge.")
+            Note.of(
+                f"{search.failures} of the fits made for cross-validation did not converge.",
+                code="tuning-failed",
+            )
         )
     candidates = []
     for index, (penalty, criterion) in enumerate(zip(search.grid, criteria.tolist(), strict=True)):
@@ -69,7 +72,8 @@ def _edge_notes(grid: Sequence[Penalty], best: Penalty, axes: list[str]) -> Iter
                 Note.of(
                     f"The best {axis} penalty, {value:.3g}, is on the edge of the grid: a "
                     f"{'larger' if value == max(values) else 'smaller'} one may be better. "
-                    "Widen the grid, or use 'auto'."
+                    "Widen the grid, or use 'auto'.",
+                    code="grid-edge",
                 )
             )
 
@@ -174,7 +178,8 @@ class GridSearch:
             self.estimator.notes.append(
                 Note.of(
                     "The unpenalized estimate does not exist, so the baseline of the dr criterion comes from the "
-                    f"grid's weakest penalty (time {weakest.time:.3g}, modifier {weakest.modifier:.3g})."
+                    f"grid's weakest penalty (time {weakest.time:.3g}, modifier {weakest.modifier:.3g}).",
+                    code="tuning-failed",
                 )
             )
             estimate = self.estimator.at_penalty(design, spell_out(design, weakest))

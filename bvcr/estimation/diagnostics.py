@@ -19,7 +19,8 @@ def diagnose(estimate: Estimate, references: Mapping[str, Label]) -> Iterator[No
         yield (
             Note.of(
                 f"The fit did not converge in {estimate.iterations} iterations, so do not rely on it. "
-                "Try a stronger penalty, smaller splines or fewer terms."
+                "Try a stronger penalty, smaller splines or fewer terms.",
+                code="not-converged",
             )
         )
     whole, part = _affected(estimate, estimate.aliased)
@@ -28,7 +29,8 @@ def diagnose(estimate: Estimate, references: Mapping[str, Label]) -> Iterator[No
         yield (
             Note.of(
                 f"No estimate for {listing(whole)}: aliased, that is constant within every risk set or a "
-                f"combination of earlier terms.{hint} The rest is fitted without it."
+                f"combination of earlier terms.{hint} The rest is fitted without it.",
+                code="aliased",
             )
         )
     if part:
@@ -36,7 +38,8 @@ def diagnose(estimate: Estimate, references: Mapping[str, Label]) -> Iterator[No
             Note.of(
                 f"Part of the surface of {listing(part)} is not identified (aliased), and is left blank: no "
                 "exposed row is at risk there, or the spline has more functions than there are distinct values. "
-                "A penalty or a smaller spline fills the gap."
+                "A penalty or a smaller spline fills the gap.",
+                code="surface-gap",
             )
         )
     whole, part = _affected(estimate, estimate.infinite)
@@ -47,20 +50,24 @@ def diagnose(estimate: Estimate, references: Mapping[str, Label]) -> Iterator[No
         whole, part = ([name for name in names if name not in own] for names in (whole, part))
         yield Note.of(
             f"No estimate for {listing(own)}: the reference level of {column!r}, {level!r}, has no events, so every "
-            "ratio against it is infinite (separation). Choose another with reference= or --reference, or merge levels."
+            "ratio against it is infinite (separation). Choose another with reference= or --reference, "
+            "or merge levels.",
+            code="infinite",
         )
     if whole:
         yield (
             Note.of(
                 f"No estimate for {listing(whole)}: it is infinite (separation), as when a group has no events. "
-                "The rest is fitted in that limit. Merge rare levels or drop the term."
+                "The rest is fitted in that limit. Merge rare levels or drop the term.",
+                code="infinite",
             )
         )
     if part:
         yield (
             Note.of(
                 f"Part of the surface of {listing(part)} is infinite, and is left blank: the exposure has no "
-                "events there, or all of them. A penalty or a smaller spline fills the gap."
+                "events there, or all of them. A penalty or a smaller spline fills the gap.",
+                code="surface-gap",
             )
         )
     clusters = estimate.clusters
@@ -73,6 +80,7 @@ def diagnose(estimate: Estimate, references: Mapping[str, Label]) -> Iterator[No
                 Count(clusters),
                 f") for {estimate.edf:.0f} effective parameters, so robust "
                 "standard errors and p-values may be too small.",
+                code="few-clusters",
             )
         )
 
@@ -82,6 +90,7 @@ def one_cluster(*fault: Part) -> Note:
         *fault,
         ", which shows no variance, so standard errors and limits are left blank. Cluster by a smaller unit, such as "
         "the patient, or by none.",
+        code="one-cluster",
     )
 
 

@@ -97,7 +97,7 @@ def fit_causes(backend: Backend, penalty: Smoothing, data: DataSummary, progress
         progress.describe(f"cause {cause}")
         estimator, estimate = estimate_cause(backend, cause, penalty, progress)
         if not data.events[estimator.cause]:
-            estimator.notes.append(Note.of("There are no events, so nothing is estimated."))
+            estimator.notes.append(Note.of("There are no events, so nothing is estimated.", code="no-events"))
         elif penalty == "auto":  # under any penalty, the tests warn of few events
             estimator.notes += [
                 *diagnose(estimate, eventless_references(estimator, estimate)),
@@ -146,7 +146,8 @@ def _warn_of_lone_groups(backend: Backend) -> None:
     if term and np.diff(Cells.of(backend).stratum).all():
         backend.layout.note(
             f"No stratum holds two values of {term.column!r}, so the baselines take up all their differences "
-            "and the frailty has none to show. Use coarser strata, or none."
+            "and the frailty has none to show. Use coarser strata, or none.",
+            code="frailty-confounded",
         )
 
 
@@ -184,7 +185,8 @@ def _warn_of_unsmoothed(layout: Layout, design: Design, penalty: Smoothing) -> N
     if names and penalty not in (None, "auto"):
         layout.note(
             f"Only penalty='auto' smooths a Smooth with penalized=True. "
-            f"This fit leaves {listing(names)} unpenalized."
+            f"This fit leaves {listing(names)} unpenalized.",
+            code="unpenalized",
         )
 
 

@@ -50,7 +50,8 @@ def few_events_warnings(estimate: Estimate) -> Iterator[Note]:
         yield Note.of(
             f"Few events (under {FEWEST_EVENTS}) among the exposed, or among the others, inform "
             f"{listing(estimate.few_events)}. Tests then reject too often, so distrust a small p-value. "
-            "A fixed effect asks less of the data."
+            "A fixed effect asks less of the data.",
+            code="few-events",
         )
 
 

@@ -157,7 +157,7 @@ def _without(left: list[Product], right: list[Product]) -> list[Product]:
             f"In the formula, the - before {names} removes nothing, since no such term stands before it. Put a "
             "column's name that has a dash in `backticks`, and a difference in I(…)."
         )
-        warn([Note.of(text)])
+        warn([Note.of(text, code="formula-no-effect")])
     return kept
 
 

@@ -22,8 +22,8 @@ from bvcr.observed.groups import By, UsableRows, group_keys, read_usable
 from bvcr.reading import roles
 from bvcr.reading.roles import Role, Wanted
 from bvcr.results import naming, text
+from bvcr.results.cell_mask import CellMask
 from bvcr.results.masking import Counts, check_min_cell, mask_counts
-from bvcr.results.people import People
 
 MOST_GROUPS = 12
 MEDIAN = "median (quartiles)"
@@ -95,20 +95,19 @@ class _Tabulation:
         ]
         self._spells = spells.with_columns(current=stratum_codes(spells, groups).cast(pl.UInt8))
         self._frame = frame = _one_row_each(self._spells) if model.id else self._spells
-        self._group, self._people = frame["current"].to_numpy(), People.of(frame, min_cell)
+        self._group, self._mask = frame["current"].to_numpy(), CellMask.of(frame, min_cell)
         self._members = [slice(None), *(self._group == each for each in range(len(self.headings)))]
         self._weight = frame["weight"].to_numpy() if model.weights else None
         everyone = np.zeros(frame.height, dtype=np.int64)
         self._size, self._total = (each[0] for each in self._tally(everyone, 1))
-        counts = np.bincount(frame["code"].to_numpy() - CENSORED, minlength=len(self._outcomes.causes) + 1)
+        counts = self._mask.count(frame["code"].to_numpy() - CENSORED, len(self._outcomes.causes) + 1)
         events = dict(zip(self._outcomes.causes, counts[1:].tolist(), strict=True))
         self._counts = mask_counts(
             Counts(frame.height, frame.height, 0, 0, {}, int(counts[0]), events), min_cell
         )
         # Levels add up to their column's size. So a hidden size takes its column along, and a small group all groups.
         small = [
-            self._people.are_few(self._people.count(each, MOST_GROUPS)).any()
-            for each in (everyone, self._group)
+            self._mask.are_few(self._mask.count(each, MOST_GROUPS)).any() for each in (everyone, self._group)
         ]
         self._shown = np.r_[True, np.full(len(self.headings), not small[1])]
         self._shown &= self._counts.rows is not None and not small[0]
@@ -143,9 +142,7 @@ class _Tabulation:
         followed, outcome = frame["time"], frame["code"].to_numpy() - CENSORED
         if model.entry:
             yield self._median("Entry", frame["entry"])
-        if (
-            model.entry and (frame["entry"] > 0).any()
-        ):  # then a time is a place on the scale, and not a length
+        if model.entry and (frame["entry"] > 0).any():  # then a time is a place, and not a length
             yield self._median("Exit", frame["time"])
             yield self._median("Follow-up, from entry", followed := followed - frame["entry"])
         else:
@@ -178,23 +175,20 @@ class _Tabulation:
         cells = [
             _amount(each) for each in (float(length.sum()), *np.bincount(current, length, groups)[:groups])
         ]
-        if (
-            moves
-            and (people := People.of(spells, self._people.min_cell))
-            .are_few(people.count(current, groups))
-            .any()
-        ):
-            cells[1:] = [MASK] * groups
+        if moves:
+            mask = CellMask.of(spells, self._mask.min_cell)
+            if mask.are_few(mask.count(current, groups)).any():
+                cells[1:] = [MASK] * groups
         return self._line(PERSON_TIME, "by current group" if moves else "", cells)
 
     def _current_events(self, by_first: Line, is_event: np.ndarray) -> Line:
         """Less the line by first group it gives those who moved, so no path from group to group may be rare."""
         groups, last = len(self.headings), self._frame["last"].to_numpy().astype(np.int64)
-        paths = self._people.count(
+        paths = self._mask.count(
             is_event * (1 + self._group.astype(np.int64) * groups + last), 1 + groups**2
         )[1:]
         first, counts = (np.bincount(each[is_event], minlength=groups) for each in (self._group, last))
-        is_hidden = MASK in by_first.cells or self._people.are_few(np.r_[paths, np.abs(counts - first)]).any()
+        is_hidden = MASK in by_first.cells or self._mask.are_few(np.r_[paths, np.abs(counts - first)]).any()
         cells = [MASK if is_hidden else f"{each:,}" for each in counts]
         return self._line(
             CURRENT, by_first.level, [MASK if by_first.cells[0] == MASK else f"{counts.sum():,}", *cells]
@@ -235,7 +229,7 @@ class _Tabulation:
         compared: bool = True,
     ) -> list[Line]:
         rows, weights = self._tally(codes, len(levels))
-        hidden = self._people.hidden(codes, self._group, (len(levels), len(self.headings)), withheld)
+        hidden = self._mask.hidden(codes, self._group, (len(levels), len(self.headings)), withheld)
         shares = weights / np.where(self._total > 0, self._total, np.nan)
         cells = np.where(self._total > 0, np.vectorize("{:,} ({:.1%})".format)(rows, shares), text.BLANK)
         return [

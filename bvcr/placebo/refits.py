@@ -67,7 +67,13 @@ def placebo(
     warn(refitter.notes)
     if untested := [key[0] for key in keys if not found[key] and fitted.events(key[0])]:
         advice = "Shuffling within strata cannot change an exposure that is constant in them."
-        warn([Note.of(f"No shuffled copy of {name!r} could be tested. {advice}").about(untested[0])])
+        warn(
+            [
+                Note.of(f"No shuffled copy of {name!r} could be tested. {advice}", code="no-placebo").about(
+                    untested[0]
+                )
+            ]
+        )
     return typed_table(
         fitted, lines, hypothesis=str, replicates=int, rejected=float, lower=float, upper=float
     )

@@ -20,7 +20,7 @@ from bvcr.notes import MASK
 from bvcr.observed.curves import VALUES, figure_tables
 from bvcr.observed.groups import GroupedRows, read_groups
 from bvcr.plots.canvas import LITERAL, MOST_CURVES, SIZE, annotate, axes, fitting, legend, stroke
-from bvcr.results import naming
+from bvcr.results import naming, text
 from bvcr.results.masking import check_min_cell
 
 MOST_STEPS = 1_000  # of one curve; more could not be seen
@@ -94,8 +94,8 @@ def draw_incidence(
 
     ax, keys = axes(ax, incidence_size(len(values))), []
     for index, (value, end, (own_steps, own_counts)) in enumerate(zip(values, ends, tables, strict=True)):
-        keys.append(_draw_steps(ax, index, str(value), own_steps, end if min_cell is None else 0.0))
-        _write_at_risk(ax, index, str(value), own_counts)
+        keys.append(_draw_steps(ax, index, text.label(value), own_steps, end if min_cell is None else 0.0))
+        _write_at_risk(ax, index, text.label(value), own_counts)
         if averages is not None:
             time, risk = averages.gather_every(len(values), index).select("time", "incidence").to_numpy().T
             ax.plot(time, risk, color=stroke(index)["color"], linewidth=1, linestyle=":")

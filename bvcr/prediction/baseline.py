@@ -76,5 +76,11 @@ def _within_floats(table: pl.DataFrame, cause: Label) -> pl.DataFrame:
             " is too small or too large for a float, and is left blank: covariates or an offset of zero lie far "
             "outside the data. Centre such a column, as in I(year - 2020), or use predict, which is not affected."
         )
-        warn([Note.of("The baseline hazard at ", Count(lost, "event time"), text).about(cause)])
+        warn(
+            [
+                Note.of(
+                    "The baseline hazard at ", Count(lost, "event time"), text, code="baseline-overflow"
+                ).about(cause)
+            ]
+        )
     return table

@@ -17,19 +17,23 @@ def warn_of_estimates(fitted: FitRecord, aliased: bool) -> None:
     for each in fitted.causes:
         fit, own = each.estimate, []
         if not fit.converged:
-            own.append(Note.of("The fit did not converge, so do not rely on this result."))
+            own.append(
+                Note.of("The fit did not converge, so do not rely on this result.", code="not-converged")
+            )
         if fit.infinite.size:
             own.append(
                 Note.of(
                     f"The estimate for {_terms(fit, fit.infinite)} is infinite. It is taken where the solver "
-                    "stopped, and results that depend on it are not to be relied on."
+                    "stopped, and results that depend on it are not to be relied on.",
+                    code="infinite",
                 )
             )
         if aliased and fit.aliased.size and fitted.events(each.cause):
             own.append(
                 Note.of(
                     f"The effect of {_terms(fit, fit.aliased)} is not identified (aliased). It is taken as zero, "
-                    "which may change this result."
+                    "which may change this result.",
+                    code="aliased",
                 )
             )
         notes += [note.about(each.cause) for note in own]

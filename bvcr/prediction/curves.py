@@ -29,7 +29,8 @@ CHUNKS, FEWEST_CHUNK_ROWS, CHUNK_ROWS = 16, 512, 8_192
 RIVAL_TOLERANCE = 1e-4  # two equally good fits whose hazards differ by more than this share disagree
 
 UNDETERMINED = Note.of(
-    "Some risks depend on an effect that the fitted data did not identify (aliased), and are left blank."
+    "Some risks depend on an effect that the fitted data did not identify (aliased), and are left blank.",
+    code="aliased",
 )
 NO_SUMS = WeightedSums(np.empty(0), np.empty((0, 0)), np.empty((0, 0, 0)))
 

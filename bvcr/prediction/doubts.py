@@ -22,6 +22,7 @@ from bvcr.prediction.new_rows import warn_of_rows
 from bvcr.prediction.population import Population
 
 BEYOND, INFINITE, THIN = range(3)
+CODES = ("beyond-follow-up", "infinite", "few-at-risk", "unsupported")  # of the warnings, by kind
 UNKNOWN = slice(0, THIN)
 OUTLIER_SHARE = 0.02  # any cohort has a few rows of its own where a surface is not supported
 NOBODY_LEFT = 0.005  # a curve whose survival is lower can hardly move, and so is complete
@@ -92,7 +93,7 @@ class Doubts:
         for kind, (fault, cure) in enumerate(self._wording()):
             advice = f"They are left blank. {cure}" if kind < THIN else cure
             check(
-                partial(warn_of_rows, fault, advice=advice),
+                partial(warn_of_rows, fault, advice=advice, code=CODES[min(kind, THIN + 1)]),
                 pl.Series(rows[doubted[kind]]),
                 tolerated=self._outliers * (kind > THIN),
             )
@@ -104,6 +105,7 @@ class Doubts:
                 f"{fault} in ",
                 Count(int(count), "row"),
                 f". {treatment} {cure}" if kind < THIN else f". {cure}",
+                code=CODES[min(kind, THIN + 1)],
             )
             for kind, (count, (fault, cure)) in enumerate(zip(counts, self._wording(), strict=True))
             if count

@@ -80,7 +80,7 @@ def count_groups(space: Workspace, fitted: FitRecord, rows: ProfiledRows) -> Gro
                 f"All rows are in one cluster ({fitted.model.cluster!r}), which cannot show how alike its rows are. "
                 "Limits and flags take the rows as independent. To allow for repeated stays, cluster by the patient."
             )
-            warn([Note.of(text)])
+            warn([Note.of(text, code="one-cluster")])
         np.divide([each.variance() for each in repeats], expected, out=unit, where=expected > 0)
     return GroupCounts(observed, expected, unit)
 

@@ -70,6 +70,7 @@ def warn_of_event_times(each: CauseRecord, times: np.ndarray, events: np.ndarray
             Count(outside, "event"),
             f" outside the time spline's range, {basis.lower:g} to {basis.upper:g}. ",
             "Effects are held at their values at its bounds.",
+            code="outside-range",
         ).about(each.cause)
         for basis in each.estimate.design.time_bases
         if (outside := int(events[~basis.covers(times)].sum()))

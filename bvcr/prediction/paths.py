@@ -84,4 +84,12 @@ def trace_paths(fitted: FitRecord, frame: pl.DataFrame) -> Paths:
 
 def _warn_of_gaps(first_rows: pl.Series) -> None:
     gaps = "There are gaps between the rows of ", Count(len(first_rows), "subject")
-    warn([Note.of(*gaps, ". As in the fit, a subject is not at risk in a gap, so its curve is flat there.")])
+    warn(
+        [
+            Note.of(
+                *gaps,
+                ". As in the fit, a subject is not at risk in a gap, so its curve is flat there.",
+                code="follow-up-gaps",
+            )
+        ]
+    )

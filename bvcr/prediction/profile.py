@@ -78,7 +78,13 @@ def profile(
     if not labels:
         raise ModelError("Name the column that holds the groups to profile, such as by='facility'.")
     if by is None and len(labels) > 1:
-        warn([Note.of(EVERY_COMBINATION.format(listing(each.column for each in labels)))])
+        warn(
+            [
+                Note.of(
+                    EVERY_COMBINATION.format(listing(each.column for each in labels)), code="profile-groups"
+                )
+            ]
+        )
     given = None if within is None else _check_within(model, _columns(within, "within"), labels)
     with Workspace(placement) as space:
         rows = ProfiledRows.read(space, fitted, data, labels, given)
@@ -116,7 +122,7 @@ def _warn_if_adjusted_away(
             "and ratios are drawn to 1. To compare the groups, fit again with that column as strata or as a frailty, "
             "and in no term."
         )
-        warn([Note.of(text)])
+        warn([Note.of(text, code="adjusted-away")])
 
 
 def _empirical(spread: EmpiricalNull | None, cause: Label, mean: np.ndarray) -> EmpiricalNull:
@@ -128,7 +134,7 @@ def _empirical(spread: EmpiricalNull | None, cause: Label, mean: np.ndarray) -> 
         )
     if groups < STEADY_GROUPS:
         text = f"An empirical null from under {STEADY_GROUPS} groups is uncertain, and may flag too many or too few."
-        warn([Note.of(text).about(cause)])
+        warn([Note.of(text, code="few-groups").about(cause)])
     return spread
 
 

@@ -69,7 +69,7 @@ class ProfiledRows:
             pieces = space.step(space.by_subject(pieces), partial(_checked_subjects, pooled))
         if model.cluster and subjects[0] not in present:
             text = f"The data have no column {model.cluster!r}, so their rows are taken as independent. "
-            warn([Note.of(text, "Repeated stays then flag too many groups.")])
+            warn([Note.of(text, "Repeated stays then flag too many groups.", code="column-absent")])
         kept = _strata_to_keep(pieces, present, others, labels) if within is None else within
         unused = [each.key for each in (*others, *subjects) if each not in (*wanted, *kept)]
         pieces, found = pieces.step(partial(_complete, pooled, unused, kept, labels))
@@ -145,7 +145,7 @@ def _strata_to_keep(
     for each in others:
         if each not in present:
             text = f"The data have no column {each.column!r}, so its strata are pooled and not adjusted for."
-            warn([Note.of(text, " within=[] asks for that.")])
+            warn([Note.of(text, " within=[] asks for that.", code="column-absent")])
             continue
         found = pieces.results(partial(_combinations, [each.key, *(label.key for label in labels)]))
         known = reduce(
@@ -171,7 +171,7 @@ def _warn_if_alone(cells: pl.DataFrame, kept: list[Wanted], labels: list[Wanted]
             "all rows of each are in one group. So groups are compared with themselves, and ratios are "
             "drawn towards 1. Choose the strata to keep with within=…; within=[] pools them all."
         )
-        warn([Note.of(text)])
+        warn([Note.of(text, code="adjusted-away")])
 
 
 def _warn_of_times(fitted: FitRecord, survey: Survey, coding: Coding) -> None:

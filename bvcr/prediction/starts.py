@@ -58,7 +58,9 @@ def find_curves(
         )
         if from_zero:
             check(
-                partial(warn_of_rows, f"Follow-up starts late ({model.entry!r})", advice=advice),
+                partial(
+                    warn_of_rows, f"Follow-up starts late ({model.entry!r})", advice=advice, code="late-entry"
+                ),
                 _late_rows(timing),
             )
     complete = usable(frame)
@@ -126,7 +128,15 @@ def each_subject_once(
         order, starts = by_subject(timing)
         if "entry" not in timing.columns and not starts.all():
             text = f"Some subjects ({model.id!r}) have several rows, and no entry times say which is first. "
-            warn([Note.of(text, "Each is counted once, with the values of its first row in the table.")])
+            warn(
+                [
+                    Note.of(
+                        text,
+                        "Each is counted once, with the values of its first row in the table.",
+                        code="rows-as-subjects",
+                    )
+                ]
+            )
         frame = frame[np.sort(order[starts])]
     elif from_zero and model.entry and ("entry" not in timing.columns or len(_late_rows(timing))):
         cure = f"Add the column {model.id!r}" if model.id else "Fit the model with id="
@@ -137,6 +147,7 @@ def each_subject_once(
                     text,
                     f"were followed longest count several times. {cure}, or give rows that enter at 0. "
                     "If subjects enter late, as on a scale of age, say where risks start with given=.",
+                    code="rows-as-subjects",
                 )
             ]
         )

@@ -12,7 +12,8 @@ from bvcr.notes import Note
 ROUNDING = 1e-4  # a sum of risks may pass 1 by this much without a word
 OVER_ONE = Note.of(
     "The causes' predicted risks add to more than one for some rows or settings. Each cause has a subdistribution "
-    "model of its own, and they cannot all hold there. The risks of a cause-specific model always add up."
+    "model of its own, and they cannot all hold there. The risks of a cause-specific model always add up.",
+    code="risks-over-one",
 )
 
 

@@ -50,7 +50,7 @@ class Validation:
             self.frame, self.histories = frame[kept], histories.take(kept)
         elif late := int((histories.entry > 0).sum()):
             text = " enter late, and each is taken as a subject. If they are start–stop rows, give the model id=."
-            warn([Note.of(Count(late, "row"), text)])
+            warn([Note.of(Count(late, "row"), text, code="rows-as-subjects")])
 
     def horizons(self, times: np.ndarray) -> np.ndarray:
         """The asked times, each as these rows spell it if it differs from one of their times only by rounding."""
@@ -79,5 +79,6 @@ def sparse_start_warnings(observed: AalenJohansen, horizon: float) -> Iterator[N
     if ((observed.rows_at_risk < FEW_AT_RISK) & (peak_ahead > 2 * observed.rows_at_risk))[:steps].any():
         yield Note.of(
             "Some events come while few rows have entered, and they weigh heavily in this result. "
-            "Count follow-up from a time at which more are at risk."
+            "Count follow-up from a time at which more are at risk.",
+            code="few-at-risk",
         )

@@ -137,5 +137,6 @@ def _support_warnings(
             if not all(support.at(times, np.full(len(times), place)).all() for place in places):
                 yield Note.of(
                     f"Too few were at risk to show the effect of {term.name!r} at some of these points. "
-                    "The contrast takes it there from the rest of the surface: see `supported` in surface()."
+                    "The contrast takes it there from the rest of the surface: see `supported` in surface().",
+                    code="unsupported",
                 )

@@ -9,20 +9,20 @@ from bvcr.cohort.coding import CENSORED
 from bvcr.estimation.record import FitRecord
 from bvcr.model.types import Label
 from bvcr.notes import MASK
+from bvcr.results.cell_mask import CellMask
 from bvcr.results.masking import mask_fit
-from bvcr.results.people import People
 
 
 class LevelCounts:
     """A line of cells has the rows, and then the events of each fitted cause."""
 
     def __init__(self, fitted: FitRecord, frame: pl.DataFrame, min_cell: int | None) -> None:
-        self._frame, self._people, causes = frame, People.of(frame, min_cell), fitted.outcomes.causes
+        self._frame, self._mask, causes = frame, CellMask.of(frame, min_cell), fitted.outcomes.causes
         self._outcome = fitted.outcomes.codes(frame["outcome"]).astype(np.int64) - CENSORED
         self._outcomes = 1 + len(causes)
         self._columns = [0, *(2 + causes.index(each) for each in fitted.outcomes.fitted)]
         counts = mask_fit(fitted, min_cell).counts
-        is_few = self._people.are_few(self._people.count(self._outcome, self._outcomes))
+        is_few = self._mask.are_few(self._mask.count(self._outcome, self._outcomes))
         # A column adds up to its total, so it is hidden with that. The rows would give the censored away.
         self._withheld = np.array([each is None for each in (counts.rows, None, *counts.events.values())])
         self._withheld |= np.r_[is_few.any() and counts.censored is not None, is_few]
@@ -42,5 +42,5 @@ class LevelCounts:
         shape = levels, self._outcomes
         by_outcome = np.bincount(level * shape[1] + self._outcome, minlength=levels * shape[1]).reshape(shape)
         counts = np.column_stack([by_outcome.sum(axis=1), by_outcome])
-        hidden = self._withheld | (may_hide and self._people.hidden(level, self._outcome, shape))
+        hidden = self._withheld | (may_hide and self._mask.hidden(level, self._outcome, shape))
         return np.where(hidden, MASK, np.vectorize("{:,}".format)(counts))[:, self._columns].tolist()

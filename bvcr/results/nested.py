@@ -37,7 +37,11 @@ def compare(smaller: FitRecord, larger: FitRecord) -> pl.DataFrame:
         _refuse_other_rows(smaller, larger, small, large, smaller.events(cause) == larger.events(cause))
         test: tuple[float | None, int | None, float | None] = None, None, None
         if reason := _model_obstacle(smaller, larger) or _estimate_obstacle(smaller, larger, cause):
-            notes.append(Note.of(f"There is no likelihood-ratio test, only the AIC: {reason}.").about(cause))
+            notes.append(
+                Note.of(f"There is no likelihood-ratio test, only the AIC: {reason}.", code="no-test").about(
+                    cause
+                )
+            )
         else:
             statistic, df = max(2 * (large.loglik - small.loglik), 0.0), large.rank - small.rank
             test = statistic, df, float(chi_square_tail(statistic, df)) if df > 0 else None

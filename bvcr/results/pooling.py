@@ -119,7 +119,14 @@ def _warn_of_blanks(blank: np.ndarray) -> None:
     if (partly := blank.any(axis=0) & ~blank.all(axis=0)).any():
         at = int(blank[:, partly].any(axis=1).argmax())
         text = f"Not every table has an estimate and its error in {counted(int(partly.sum()), 'line')}"
-        warn([Note.of(f"{text} (see tables[{at}]). What cannot be pooled there is left blank.")])
+        warn(
+            [
+                Note.of(
+                    f"{text} (see tables[{at}]). What cannot be pooled there is left blank.",
+                    code="not-pooled",
+                )
+            ]
+        )
 
 
 @dataclass(frozen=True)
@@ -129,14 +136,10 @@ class _Rules:
 
     def apply(self, estimates: np.ndarray, se: np.ndarray) -> dict[str, np.ndarray]:
         """Both are (imputations, lines), on a scale on which the estimates are about normal."""
-        count, deviations = (
-            len(estimates),
-            estimates - estimates[0],
-        )  # so that equal ones have no spread at all
-        mean, between = (
-            estimates[0] + deviations.mean(axis=0),
-            (1 + 1 / count) * deviations.var(axis=0, ddof=1),
-        )
+        count = len(estimates)
+        deviations = estimates - estimates[0]  # so that equal ones have no spread at all
+        mean = estimates[0] + deviations.mean(axis=0)
+        between = (1 + 1 / count) * deviations.var(axis=0, ddof=1)
         total = (se**2).mean(axis=0) + between
         share = np.where(total == 0, 0.0, between / total)
         observed_df = (1 - share) * self.complete_df * (1 - 2 / (self.complete_df + 3))

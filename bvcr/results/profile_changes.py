@@ -31,7 +31,10 @@ def compare_profiles(a: pl.DataFrame, b: pl.DataFrame) -> pl.DataFrame:
         warn(
             [
                 Note.of(
-                    "The profiles differ in their causes or groups: only one has ", Count(lone, "line"), "."
+                    "The profiles differ in their causes or groups: only one has ",
+                    Count(lone, "line"),
+                    ".",
+                    code="profiles-differ",
                 )
             ]
         )

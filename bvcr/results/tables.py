@@ -136,7 +136,8 @@ def test_warnings(fitted: FitRecord, method: str | None) -> Iterator[Note]:
             yield (
                 Note.of(
                     "The wald test is meant for unpenalized fits. On a penalized one it tests a one-step "
-                    "approximation to the unpenalized estimate. Prefer 'directional'."
+                    "approximation to the unpenalized estimate. Prefer 'directional'.",
+                    code="test-unreliable",
                 )
             )
         elif used in ("model", "sandwich", "gray") and any(
@@ -146,7 +147,8 @@ def test_warnings(fitted: FitRecord, method: str | None) -> Iterator[Note]:
             yield (
                 Note.of(
                     f"The {used} test holds only for a vanishing penalty; here its p-values can be {fault}. "
-                    "Prefer 'directional'."
+                    "Prefer 'directional'.",
+                    code="test-unreliable",
                 )
             )
         elif used == "directional":
@@ -156,7 +158,8 @@ def test_warnings(fitted: FitRecord, method: str | None) -> Iterator[Note]:
                     yield (
                         Note.of(
                             f"{term.name!r} is hardly smoothed, and then the directional test "
-                            "rejects too often. Use a stronger penalty, or 'auto'."
+                            "rejects too often. Use a stronger penalty, or 'auto'.",
+                            code="test-unreliable",
                         ).about(each.cause)
                     )
 

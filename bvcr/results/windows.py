@@ -87,5 +87,6 @@ def _support_warning(fitted: FitRecord, term: Term, window: Window) -> Note | No
         return None
     return Note.of(
         f"In {1 - share:.0%} of the window, too few were at risk to show the effect of {term.name!r}. "
-        "The mean takes it there from the rest of the surface: see `supported` in surface()."
+        "The mean takes it there from the rest of the surface: see `supported` in surface().",
+        code="unsupported",
     )

@@ -5,9 +5,9 @@ from dataclasses import replace
 import numpy as np
 import polars as pl
 import pytest
+from bvcr.results.cell_mask import CellMask
 
 import bvcr
-from bvcr.results.people import People
 from tests.helpers.cases import random_table
 from tests.helpers.results import quiet_fit
 
@@ -52,7 +52,7 @@ def test_no_shown_or_implied_count_is_of_a_few_people(seed):
     random = np.random.default_rng(seed)
     level, group = random.choice(4, 600, p=[0.7, 0.15, 0.1, 0.05]), random.integers(0, 2, 600)
     person = random.integers(0, random.choice([6, 9, 500], 4)[level]) + 1_000 * (level == 0) * np.arange(600)
-    hidden = People(person, 11).hidden(level, group, (4, 2))
+    hidden = CellMask(person, 11).hidden(level, group, (4, 2))
     for at, column in enumerate([group >= 0, group == 0, group == 1]):
         known = [level == each for each in np.flatnonzero(~hidden[:, at])] + [hidden[level, at]]
         assert not any(0 < len(set(person[rows & column])) < 11 for rows in known)

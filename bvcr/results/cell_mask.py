@@ -5,30 +5,26 @@ from dataclasses import dataclass
 import numpy as np
 import polars as pl
 
-from bvcr.cohort.grouping import factorize
+from bvcr.cohort.people import count_distinct, person_column, person_hashes
 from bvcr.results.masking import check_min_cell, hidden_levels
 
 
 @dataclass(frozen=True)
-class People:
-    """`codes` has each row's person; or is None if each row is one, or if nothing is to be hidden."""
+class CellMask:
+    """`person` has each row's person; or is None if each row is one, or if nothing is to be hidden."""
 
-    codes: np.ndarray | None
+    person: np.ndarray | None
     min_cell: int | None
 
     @classmethod
-    def of(cls, frame: pl.DataFrame, min_cell: int | None) -> "People":
+    def of(cls, frame: pl.DataFrame, min_cell: int | None) -> "CellMask":
         """Of a tidy table."""
-        unit = next((name for name in ("cluster", "id") if name in frame.columns), None)
-        if unit is None or check_min_cell(min_cell) == 1:
-            return cls(None, min_cell)
-        return cls(factorize(frame[[unit]])[1].astype(np.int64), min_cell)
+        by_person = person_column(frame) is not None and check_min_cell(min_cell) > 1
+        return cls(person_hashes(frame) if by_person else None, min_cell)
 
     def count(self, cell: np.ndarray, cells: int) -> np.ndarray:
         """In each cell, from each row's."""
-        if self.codes is not None:
-            cell = pl.Series(self.codes * cells + cell).unique().to_numpy() % cells
-        return np.bincount(cell, minlength=cells)
+        return count_distinct(self.person, cell, cells)
 
     def are_few(self, counts: np.ndarray) -> np.ndarray:
         return (counts > 0) & (counts < check_min_cell(self.min_cell))
@@ -44,7 +40,7 @@ class People:
         withheld = np.zeros(levels, dtype=bool) if withheld is None else withheld.copy()
         while True:
             hidden = hidden_levels(counts, self.min_cell, withheld)
-            if self.codes is None or not hidden.any() or withheld.all():
+            if self.person is None or not hidden.any() or withheld.all():
                 return hidden
             # The hidden cells' sum can be worked out, and they may hold the same few people.
             sums = [self._table(hidden[level, at], group, (2, groups))[1] for at in (0, -1)]
