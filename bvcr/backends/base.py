@@ -73,16 +73,17 @@ class Backend(ABC):
         """The sum of the clusters' score outer products, and the number of clusters. For Fine–Gray, rows will do."""
         size, point = len(params), (problem, params, self.risk_sums(problem, params))
         if (censoring := self.layout.coding.censoring) is None:
-            products = self._cluster_products(size, tasks.cluster_scores, *point)
+            products = self.cluster_products(size, tasks.cluster_scores, *point)
         else:
             pull = CensoringPull.of(censoring, self.total(censoring_changes, *point))
             if self.layout.model.cluster:
-                products = self._cluster_products(size, cluster_pulls, *point, pull)
+                products = self.cluster_products(size, cluster_pulls, *point, pull)
             else:
                 products = self.total(row_products, *point, pull)
         return products.matrix[:size, :size], products.clusters
 
-    def _cluster_products(self, size: int, task: ClusterScores, *arguments: Any) -> ScoreProducts:
+    def cluster_products(self, size: int, task: ClusterScores, *arguments: Any) -> ScoreProducts:
+        """Of the clusters' scores, to which task(shard, *arguments) gives each shard's share."""
         return self.regroup(_as_table, _score_products, 8 * padded(size), task, *arguments)
 
     def join_subjects(self, seeded_folds: bool) -> None:

@@ -32,7 +32,7 @@ class InMemory(Backend):
     ) -> Result:
         return receive(self.total(send, *arguments))
 
-    def _cluster_products(self, size: int, task: ClusterScores, *arguments: Any) -> ScoreProducts:
+    def cluster_products(self, size: int, task: ClusterScores, *arguments: Any) -> ScoreProducts:
         """The one shard's clusters are whole, so their sums need no copies."""
         clusters, sums = self.total(task, *arguments)
         return ScoreProducts(sums.T @ sums, len(clusters))

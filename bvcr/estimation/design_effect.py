@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from bvcr.backends.base import Backend
 from bvcr.estimation.diagnostics import FEWEST_CLUSTERS
+from bvcr.estimation.estimator import Estimator
 from bvcr.estimation.identify import invert
 from bvcr.estimation.newton import Solution
 from bvcr.estimation.objective import Objective
@@ -14,11 +14,11 @@ NO_VARIANCE = 1e-8  # a trace this small, in effective parameters, is rounding e
 
 
 def measure_design_effect(
-    backend: Backend, problem: Problem, objective: Objective, pilot: Solution, free: np.ndarray
+    estimator: Estimator, problem: Problem, objective: Objective, pilot: Solution, free: np.ndarray
 ) -> float:
     """tr(QMVM) / tr(QMHM), for weights of mean 1: what chance adds to the penalty, over what ℓ expects it to."""
     basis, inverse = objective.coordinates.basis, invert(objective, pilot, free)[0]
-    products, clusters = backend.score_products(problem, basis @ pilot.state.point)
+    products, clusters = estimator.score_products(problem, basis @ pilot.state.point)
     weighting = inverse * pilot.curvature @ inverse
     robust = (weighting * (basis.T @ products @ basis)).sum() / objective.unit
     expected = (weighting * pilot.state.information).sum()

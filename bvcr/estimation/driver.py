@@ -90,6 +90,7 @@ def fit_causes(backend: Backend, penalty: Smoothing, data: DataSummary, progress
     design = layout.design()
     _warn_of_unsmoothed(layout, design, penalty)
     _warn_of_lone_groups(backend)
+    _warn_of_sampling_weights(layout)
     progress.expect(len(outcomes.fitted) * _fits_per_cause(layout, design, penalty))
     causes, notes = [], []
     for cause in outcomes.fitted:
@@ -137,7 +138,7 @@ def estimate_cause(
 def _frailty(backend: Backend, cause: int) -> Integrated | None:
     if (term := frailty_term(backend.layout.model)) is None:
         return None
-    return Integrated(backend, cause, term.variance)
+    return Integrated(backend, cause, term.variance, term.adjusted)
 
 
 def _warn_of_lone_groups(backend: Backend) -> None:
@@ -146,6 +147,15 @@ def _warn_of_lone_groups(backend: Backend) -> None:
         backend.layout.note(
             f"No stratum holds two values of {term.column!r}, so the baselines take up all their differences "
             "and the frailty has none to show. Use coarser strata, or none."
+        )
+
+
+def _warn_of_sampling_weights(layout: Layout) -> None:
+    model = layout.model
+    if model.frailty and model.cluster and model.weights:
+        layout.note(
+            f"The frailty takes {model.weights!r} as counts of rows, also with cluster. If they are sampling weights, "
+            "its variance and its groups' effects depend on their scale, and are not to be trusted."
         )
 
 
@@ -191,7 +201,7 @@ def _complete(estimator: Estimator, estimate: Estimate) -> Estimate:
     """Add what takes further passes at the estimate: the robust variance and the exposed events."""
     backend, problem = estimator.backend, estimator.problem(estimate.design)
     if backend.layout.model.cluster:
-        products, clusters = backend.score_products(problem, estimate.params)
+        products, clusters = estimator.score_products(problem, estimate.params)
         estimate = replace(estimate, score_products=products, clusters=clusters)
     elif backend.layout.coding.censoring:
         # As with clusters, "auto" then adds its own allowances to the sandwich.

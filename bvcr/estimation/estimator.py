@@ -10,11 +10,12 @@ from bvcr.design.design import Design
 from bvcr.errors import ModelError, suggest
 from bvcr.estimation.coordinates import Coordinates
 from bvcr.estimation.estimate import Estimate
-from bvcr.estimation.identify import Aliasing, find_aliased
+from bvcr.estimation.identify import Aliasing, find_aliased, invert
 from bvcr.estimation.newton import Solution, maximize
 from bvcr.estimation.objective import Objective
 from bvcr.frailty.effects import FrailtyEstimate
-from bvcr.frailty.integrated import Integrated
+from bvcr.frailty.integrated import MOST_ADJUSTMENTS, Integrated, is_settled
+from bvcr.frailty.variance import VarianceProfile
 from bvcr.likelihood.derivatives import Evaluation
 from bvcr.likelihood.shard import Problem
 from bvcr.model import Penalty
@@ -98,26 +99,67 @@ class Estimator:
         self.progress.finish_fit()
         return self.conclude(objective, aliasing, solution, penalties)
 
+    def score_products(self, problem: Problem, params: np.ndarray) -> tuple[np.ndarray, int]:
+        return (self.frailty or self.backend).score_products(problem, params)
+
     def conclude(
         self, objective: Objective, aliasing: Aliasing, solution: Solution, penalties: dict[str, Penalty]
     ) -> Estimate:
-        frailty = None
         if self.frailty:
-            solution, frailty = self._conclude_frailty(self.frailty, objective, aliasing.free, solution)
-        estimate = Estimate.of(objective, aliasing, solution, penalties)
-        return replace(estimate, weight_unit=self.weight_unit, frailty=frailty)
+            estimate = self._conclude_frailty(self.frailty, objective, aliasing, solution, penalties)
+        else:
+            estimate = Estimate.of(objective, aliasing, solution, penalties)
+        return replace(estimate, weight_unit=self.weight_unit)
 
     def _conclude_frailty(
-        self, frailty: Integrated, objective: Objective, free: np.ndarray, solution: Solution
-    ) -> tuple[Solution, FrailtyEstimate]:
+        self,
+        frailty: Integrated,
+        objective: Objective,
+        aliasing: Aliasing,
+        solution: Solution,
+        penalties: dict[str, Penalty],
+    ) -> Estimate:
         """The test of θ = 0 compares with a fit that has no frailty, and the same design and penalty."""
-        coordinates, curvature, point = objective.coordinates, solution.curvature, solution.state.point
-        problem, params = self.problem(coordinates.design), coordinates.basis @ point
-        evaluation, variance, effects, converged = frailty.conclude(problem, params)
-        state, statistic = objective.state(point, evaluation), 0.0 if frailty.free else None
-        if frailty.free and variance:
-            plain = replace(self, frailty=None).objective(problem, coordinates, params)
-            null = maximize(plain, curvature, free, tolerance=NULL_TOLERANCE).state
-            statistic = max(2 * (state.penalized(curvature) - null.penalized(curvature)), 0.0)
+        coordinates, curvature, profile = objective.coordinates, solution.curvature, None
+        if frailty.adjusted:
+            solution, profile = self._adjust_variance(frailty, objective, aliasing.free, solution)
+        problem, params = self.problem(coordinates.design), coordinates.basis @ solution.state.point
+        evaluation, trial, effects, converged = frailty.conclude(problem, params)
+        state = objective.state(solution.state.point, evaluation)
         solution = replace(solution, state=state, converged=solution.converged and converged)
-        return solution, FrailtyEstimate(variance, statistic, effects)
+        estimate, variance = Estimate.of(objective, aliasing, solution, penalties), frailty.variance
+        if not (frailty.free or frailty.adjusted):
+            return replace(estimate, frailty=FrailtyEstimate(variance, None, effects))
+        profile = profile or frailty.profile(trial, estimate.inverse)
+        adjustment, statistic = profile.adjustment(variance), 0.0
+        if variance:
+            plain = replace(self, frailty=None).objective(problem, coordinates, params)
+            null = maximize(plain, curvature, aliasing.free, tolerance=NULL_TOLERANCE).state
+            statistic = max(2 * (state.penalized(curvature) + adjustment - null.penalized(curvature)), 0.0)
+        lower, upper = profile.interval(variance) if frailty.is_informed else (None, None)
+        return replace(
+            estimate,
+            loglik=estimate.loglik + adjustment,
+            null_loglik=estimate.null_loglik if frailty.null_loglik is None else float(frailty.null_loglik),
+            frailty=FrailtyEstimate(variance, statistic, effects, lower, upper, frailty.adjusted),
+        )
+
+    def _adjust_variance(
+        self, frailty: Integrated, objective: Objective, free: np.ndarray, solution: Solution
+    ) -> tuple[Solution, VarianceProfile]:
+        """In turn, θ goes to the peak of its adjusted profile, and the parameters to their best for it."""
+        problem, basis = self.problem(objective.coordinates.design), objective.coordinates.basis
+        iterations = solution.iterations
+        for _ in range(MOST_ADJUSTMENTS):
+            before, point = frailty.variance, solution.state.point
+            covariance = basis @ invert(objective, solution, free)[0] @ basis.T
+            profile = frailty.profile(frailty.trial(problem, basis @ solution.evaluated.point), covariance)
+            if (variance := profile.peak(before)[0]) != before:
+                frailty.hold(variance, profile.effects(variance))
+                # An infinite effect is known by its way there, so then the solver starts from zero again.
+                start = objective.at(0 * point if solution.drifting else point)
+                solution = maximize(objective, solution.curvature, free, start)
+                iterations += solution.iterations
+            if is_settled(variance, before):
+                return replace(solution, iterations=iterations), profile
+        return replace(solution, iterations=iterations, converged=False), profile

@@ -10,6 +10,7 @@ from bvcr.likelihood.shard import Problem, Shard
 # Each bin costs a number for every row. A preconditioner needs few, and the effects' variances more.
 FEW_BINS, STRATUM_BINS = 4, 64
 MOST_BINS = 1_600  # of all strata, since their system is dense. More strata than this are taken one by one
+FINE_VALUES = 2**21  # in the table of cells and bins from which the variance's profile is taken
 
 
 @dataclass(frozen=True)
@@ -18,6 +19,7 @@ class TimeBins:
     most_times: int  # of one stratum
     efron: bool  # whether his method changes anything
     inexact_width: int = FEW_BINS
+    any_number: bool = False  # whether MOST_BINS is waived, by one who forms no dense system
 
     @classmethod
     def of(cls, backend: Backend, problem: Problem) -> "TimeBins":
@@ -29,6 +31,10 @@ class TimeBins:
 
     def with_inexact_width(self, width: int) -> "TimeBins":
         return replace(self, inexact_width=width)
+
+    def finest(self, cells: int) -> "TimeBins":
+        """As many as there is room for in a table of so many cells."""
+        return replace(self, inexact_width=max(FINE_VALUES // cells, FEW_BINS), any_number=True)
 
     @property
     def exact(self) -> bool:
@@ -44,6 +50,8 @@ class TimeBins:
 
     @property
     def _widest(self) -> int:
+        if self.any_number:
+            return min(self.inexact_width, STRATUM_BINS)
         return min(MOST_BINS // len(self.strata), STRATUM_BINS)
 
 

@@ -1,10 +1,11 @@
-"""The negative Hessian A in the groups' effects, which is never formed.
+"""The negative Hessian A in the groups' effects, which is never dense.
 
 It is a diagonal D, less one outer product for each event time. With the times of each stratum merged into a few
 *bins*, Woodbury's identity inverts it. That is exact if no times were merged, and is otherwise the preconditioner
-of conjugate gradients through the sweeps.
+of conjugate gradients through the sweeps. Many small strata make A sparse, and then it is formed for large solves.
 """
 
+from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
@@ -19,6 +20,9 @@ TOLERANCE, MOST_ITERATIONS = 1e-13, 200
 BATCH = 32  # right-hand sides that are solved for at a time
 EXACT_DIAGONAL = 2**24  # the most groups × rows for which each group gets a solve of its own
 CHUNK_VALUES = 2**22
+FORMED_FROM = 8  # right-hand sides, for which a sparse A is worth forming
+
+Product = Callable[[np.ndarray], np.ndarray]
 
 
 class Binned:
@@ -78,6 +82,14 @@ def by_group_and_bin(
     return sparse.csr_array((by_cell[cell, place], at), shape=(groups, strata * width))
 
 
+def expected_by_bin(risks: GroupRisks) -> np.ndarray | sparse.csr_array:
+    """R, for the strata that have events."""
+    cells, by_cell, eventful = risks.cells, risks.expected, risks.bins.strata
+    kept = np.isin(cells.stratum, eventful)
+    places = cells.group[kept], np.searchsorted(eventful, cells.stratum[kept])
+    return by_group_and_bin(by_cell if kept.all() else by_cell[kept], *places, len(risks.point.effects))
+
+
 class Curvature:
     """A at the risks' own effects. `prior` is the gamma distribution's part of D."""
 
@@ -89,21 +101,19 @@ class Curvature:
 
     @cached_property
     def _binned(self) -> Binned:
-        cells, by_cell, eventful = self._risks.cells, self._risks.expected, self._bins.strata
-        kept = np.isin(cells.stratum, eventful)
-        places = cells.group[kept], np.searchsorted(eventful, cells.stratum[kept])
-        by_bin = by_group_and_bin(by_cell if kept.all() else by_cell[kept], *places, len(self.diagonal))
-        return Binned(self.diagonal, by_bin)
+        return Binned(self.diagonal, expected_by_bin(self._risks))
 
     def solve(self, values: np.ndarray, tolerance: float = TOLERANCE) -> tuple[np.ndarray, np.ndarray]:
         """A⁻¹ values, (groups, m); and values′ A⁻¹ values, whose error is of the second order in the first one's."""
         solved = self._binned.solve(values)
         corrected = values
         if not self._bins.exact:
-            corrected = values.copy()
+            corrected, product = values.copy(), self._product(values.shape[1])
             for start in range(0, values.shape[1], BATCH):
                 batch = np.s_[:, start : start + BATCH]
-                solved[batch], residual = self._conjugate_gradients(values[batch], solved[batch], tolerance)
+                solved[batch], residual = self._conjugate_gradients(
+                    product, values[batch], solved[batch], tolerance
+                )
                 corrected[batch] += residual
         square = solved.T @ corrected
         return solved, (square + square.T) / 2
@@ -118,8 +128,24 @@ class Curvature:
         units = (np.eye(groups, min(BATCH, groups - start), -start) for start in range(0, groups, BATCH))
         return np.concatenate([self.solve(each)[1].diagonal() for each in units])
 
+    @cached_property
+    def finest(self) -> np.ndarray | sparse.csr_array:
+        """R, with as many bins as there is room for."""
+        risks, fine = self._risks, self._bins.finest(len(self._risks.cells.group))
+        return expected_by_bin(risks if fine.width <= self._bins.width else risks.with_bins(fine))
+
+    def _product(self, columns: int) -> Product:
+        """With D − A."""
+        cells = self._risks.cells
+        is_sparse = (np.bincount(cells.stratum) ** 2).sum() <= CHUNK_VALUES and len(self._bins.strata) > 1
+        if not (columns >= FORMED_FROM and is_sparse and self._bins.finest(len(cells.group)).exact):
+            return self._risks.of_means
+        events = self.finest.sum(axis=0)
+        scaled = self.finest @ sparse.diags_array(np.where(events > 0, events, 1.0) ** -0.5)
+        return sparse.csr_array(scaled @ scaled.T).dot
+
     def _conjugate_gradients(
-        self, values: np.ndarray, first: np.ndarray, tolerance: float
+        self, of_means: Product, values: np.ndarray, first: np.ndarray, tolerance: float
     ) -> tuple[np.ndarray, np.ndarray]:
         """For each column apart, from its preconditioned self. Returns the solutions and their residuals."""
         solved, residual, direction = np.zeros(values.shape), values.copy(), first.copy()
@@ -128,7 +154,7 @@ class Curvature:
         for _ in range(MOST_ITERATIONS):
             if not (active := size > enough).any():
                 break
-            product = self.diagonal[:, None] * direction - self._risks.of_means(direction)
+            product = self.diagonal[:, None] * direction - of_means(direction)
             length = _ratio(size, (direction * product).sum(axis=0), active)
             solved += length * direction
             residual -= length * product

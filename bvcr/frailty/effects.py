@@ -26,3 +26,7 @@ class FrailtyEstimate:
     variance: float  # θ
     statistic: float | None  # of the likelihood-ratio test that θ is 0; None if θ was given
     effects: GroupEffects | None  # None if the fit was saved without baselines
+    # θ's 95% limits. None if it was given, if the data set no limit, or in a fit that was saved without them.
+    lower: float | None = None
+    upper: float | None = None
+    adjusted: bool = False  # whether θ and ℓ allow for what the strata's baselines take up

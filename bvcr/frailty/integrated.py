@@ -5,17 +5,20 @@ predicts them. The information is then the Schur complement of theirs. docs/meth
 """
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from scipy.linalg import LinAlgError, cho_factor, cho_solve
 
 from bvcr.backends.base import Backend
 from bvcr.design.design import Design
+from bvcr.frailty import robust
 from bvcr.frailty.bins import TimeBins
 from bvcr.frailty.curvature import Curvature
 from bvcr.frailty.effects import GroupEffects
 from bvcr.frailty.gamma import GammaTerms
 from bvcr.frailty.risks import Cells, GroupRisks, count_events
+from bvcr.frailty.variance import VarianceProfile
 from bvcr.likelihood.derivatives import Evaluation
 from bvcr.likelihood.risk_sets import OutOfRange
 from bvcr.likelihood.shard import Problem
@@ -30,6 +33,7 @@ LONGEST_MOVE = 2.0  # in η; a linear prediction of an effect or a baseline is n
 # θ's adjustment takes a share of the information, and far from the maximum more than there is. Taking nearly all
 # makes a step very long, so that is allowed only once θ changes by less than SETTLED of itself.
 SAFE_ADJUSTMENT, MOST_ADJUSTMENT, SETTLED = 0.5, 0.98, 0.25
+MOST_ADJUSTMENTS, NEAR_PEAK = 20, 0.1
 
 
 @dataclass(frozen=True)
@@ -71,6 +75,11 @@ class Trial:
             )
         self.decrement += self.slope * self.variance_step
 
+    @cached_property
+    def cross(self) -> np.ndarray:
+        """B, the (groups, P) block of the information."""
+        return self.risks.cross_information()
+
     def advanced(self, length: float, observed: np.ndarray) -> Guess:
         """The step's change of the baselines is kept, and each effect takes its best value given those.
 
@@ -110,20 +119,53 @@ class Forecast:
 
 
 class Integrated:
-    """`variance` is None if it is to be estimated. The cause has events."""
+    """`variance` is None if it is to be estimated. The cause has events.
 
-    def __init__(self, backend: Backend, cause: int, variance: float | None) -> None:
+    An `adjusted` θ is not maximized out in each evaluation: it is found on a `profile`, and then held.
+    """
+
+    def __init__(self, backend: Backend, cause: int, variance: float | None, adjusted: bool = False) -> None:
         self._backend, self._unit, self.free = backend, backend.layout.survey.mean_weight, variance is None
         self.cells, self.observed = Cells.of(backend), backend.total(count_events, cause)
         self.gamma = GammaTerms(self.observed)
+        self.adjusted = adjusted and self.free and bool(self.cells.stratum.any())
         self._first = Guess(np.zeros(len(self.observed)), variance or 0.0)
         self._forecast: Forecast | None = None
         self._bins: TimeBins | None = None
+        self._last: Trial | None = None
+        self.null_loglik: float | None = None  # of the frailty alone, if it is adjusted
+
+    @property
+    def variance(self) -> float:
+        """θ at the last evaluation."""
+        return float((self._forecast.guess if self._forecast else self._first).variance)
+
+    @property
+    def is_informed(self) -> bool:
+        """Whether some stratum holds two groups."""
+        return not np.diff(self.cells.stratum).all()
 
     @property
     def effects(self) -> np.ndarray:
         """The groups' effects at the last evaluation."""
         return (self._forecast.guess if self._forecast else self._first).effects
+
+    def hold(self, variance: float, effects: np.ndarray) -> None:
+        """From now on θ is given. The effects are near their best for it, at the last parameters."""
+        self.free, self._first = False, Guess(effects, variance)
+        if last := self._forecast:
+            self._forecast = replace(last, guess=self._first, variance_gradient=np.zeros(len(last.params)))
+
+    def _hold_first(self, problem: Problem) -> None:
+        """At the adjusted θ of the frailty alone, which is near enough to the last one to choose a design by."""
+        for _ in range(MOST_ADJUSTMENTS):
+            point = Trial(self, problem, np.zeros(problem.design.size), self._first)
+            profile = self.profile(point)
+            variance, gain = profile.peak(self.variance + point.variance_step)
+            self.null_loglik, is_near = point.risks.loglik + gain, is_settled(variance, self.variance)
+            self.hold(variance, profile.effects(variance))
+            if is_near or point.risks.bins.finest(len(self.cells.group)).exact:
+                return
 
     def risks(self, problem: Problem, params: np.ndarray, effects: np.ndarray) -> GroupRisks:
         self._bins = self._bins or TimeBins.of(self._backend, problem)
@@ -131,21 +173,24 @@ class Integrated:
 
     def evaluate(self, problem: Problem, params: np.ndarray) -> Evaluation:
         """θ adjusts here too, so that the solver converges quadratically however closely it is tied to the rest."""
+        self._last = None
         try:
+            if self.adjusted and self.free:
+                self._hold_first(problem)
             point, _ = self._maximize(problem, params, TOLERANCE)
             evaluation, forecast = self._differentiate(point, params)
         except (OutOfRange, LinAlgError):
             return Evaluation.flat(-np.inf, len(params))
-        before = (self._forecast.guess if self._forecast else self._first).variance
-        self._forecast, is_settled = forecast, abs(forecast.guess.variance - before) < SETTLED * before
+        before, self._last = self.variance, point if self.adjusted else None
+        self._forecast, is_steady = forecast, abs(forecast.guess.variance - before) < SETTLED * before
         loading = forecast.variance_gradient * np.sqrt(max(point.bend, 0.0))
-        return _with_adjustment(evaluation, loading, is_settled)
+        return _with_adjustment(evaluation, loading, is_steady)
 
-    def conclude(self, problem: Problem, params: np.ndarray) -> tuple[Evaluation, float, GroupEffects, bool]:
-        """The evaluation with θ held at its estimate; θ; the effects; and whether those converged."""
+    def conclude(self, problem: Problem, params: np.ndarray) -> tuple[Evaluation, Trial, GroupEffects, bool]:
+        """The evaluation with θ held at its estimate; the last trial; the effects; and whether those converged."""
         point, converged = self._maximize(problem, params, FINAL_TOLERANCE)
         evaluation, forecast = self._differentiate(point, params)
-        variance = forecast.guess.variance
+        self._forecast, variance = forecast, forecast.guess.variance
         effects = GroupEffects(
             estimate=forecast.guess.effects,
             events=self.observed,
@@ -155,7 +200,30 @@ class Integrated:
             cell_stratum=self.cells.stratum,
             cell_expected=point.curvature.cell_expected,
         )
-        return evaluation, float(variance), effects, converged
+        return evaluation, point, effects, converged
+
+    def trial(self, problem: Problem, params: np.ndarray) -> Trial:
+        """Near the maximum in u. That of the last evaluation, if it was at these parameters."""
+        last = self._last
+        if last and last.risks.point.problem == problem and np.array_equal(last.risks.point.params, params):
+            return last
+        return self._maximize(problem, params, TOLERANCE)[0]
+
+    def profile(self, point: Trial, covariance: np.ndarray | None = None) -> VarianceProfile:
+        """The parameters are held, unless they are at their best and have this covariance."""
+        held = point.curvature.finest, point.guess.effects, self.observed, self.adjusted
+        if covariance is None:
+            return VarianceProfile(*held)
+        cross = point.cross
+        return VarianceProfile(*held, lambda change: (change @ cross) @ covariance @ (change @ cross) / 2)
+
+    def score_products(self, problem: Problem, params: np.ndarray) -> tuple[np.ndarray, int]:
+        """As `Backend.score_products`, at or next to the parameters of the last evaluation."""
+        assert self._forecast is not None
+        guess, drift = self._forecast.at(problem.design, params), self._forecast.drift
+        if not (guess.variance and len(params)):
+            return self._backend.score_products(problem, params)
+        return robust.score_products(self.risks(problem, params, guess.effects), drift, guess.variance)
 
     def _maximize(self, problem: Problem, params: np.ndarray, tolerance: float) -> tuple[Trial, bool]:
         def at(guess: Guess) -> Trial:
@@ -186,7 +254,7 @@ class Integrated:
         if not guess.variance:
             drift = np.zeros((len(guess.effects), len(params)))
             return risks.evaluate(), Forecast(design, params, guess, drift, point.response, gradient)
-        plain, cross = risks.evaluate(), risks.cross_information()
+        plain, cross = risks.evaluate(), point.cross
         drift, taken = point.curvature.solve(cross)
         step = _near(guess.variance + point.variance_step, guess.variance) - guess.variance
         move = point.move + step * point.response
@@ -202,11 +270,16 @@ class Integrated:
         return evaluation, Forecast(design, params, best, drift, point.response, gradient)
 
 
+def is_settled(variance: float, before: float) -> bool:
+    """Whether a profile's peak is so near to where it was taken that another would find the same."""
+    return abs(variance - before) <= NEAR_PEAK * before
+
+
 def _near(value: float, variance: float) -> float:
     return min(max(value, variance / MOST_GROWTH), variance * MOST_GROWTH)
 
 
-def _with_adjustment(evaluation: Evaluation, loading: np.ndarray, is_settled: bool) -> Evaluation:
+def _with_adjustment(evaluation: Evaluation, loading: np.ndarray, is_steady: bool) -> Evaluation:
     """The information less loading·loading′."""
     if not loading.any():
         return evaluation
@@ -215,6 +288,6 @@ def _with_adjustment(evaluation: Evaluation, loading: np.ndarray, is_settled: bo
     solved = cho_solve(cho_factor(evaluation.information + ridge), loading)
     loading = evaluation.information @ solved  # less its part where there is no information to take
     share = loading @ solved
-    most = MOST_ADJUSTMENT if is_settled and share < 1 else SAFE_ADJUSTMENT
+    most = MOST_ADJUSTMENT if is_steady and share < 1 else SAFE_ADJUSTMENT
     taken = np.outer(loading, loading) * (most / max(share, most))
     return replace(evaluation, information=evaluation.information - taken)

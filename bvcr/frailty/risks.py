@@ -81,8 +81,11 @@ class GroupRisks:
 
     def of_means(self, values: np.ndarray) -> np.ndarray:
         """See `GroupSums`."""
-        gathered = self.backend.across(_gather, *self.point, values)
-        return self.backend.total(_of_means, *self.point, values, gathered)
+        return self.backend.total(_of_means, *self.point, values, self.gather(values))
+
+    def gather(self, values: np.ndarray) -> ByStratum:
+        """The first round of `of_means`."""
+        return self.backend.across(_gather, *self.point, values)
 
     def cross_information(self) -> np.ndarray:
         return self.backend.total(_cross_information, *self.point)
@@ -119,7 +122,7 @@ def _cell_keys(shard: Shard) -> np.ndarray:
     return _groups(shard).cell_keys
 
 
-def _sums(
+def group_sums(
     shard: Shard, problem: Problem, params: np.ndarray, effects: np.ndarray, total: ShiftedSums | None
 ) -> GroupSums:
     """A shard that stays in memory keeps the last ones."""
@@ -140,7 +143,7 @@ def _expected(
 ) -> tuple[float, np.ndarray] | None:
     """The shard's ℓ and its own cells' expected events; None if they are out of range."""
     try:
-        sums = _sums(shard, problem, params, effects, total)
+        sums = group_sums(shard, problem, params, effects, total)
     except OutOfRange:
         return None
     strata = sums.likelihood.timeline.stratum
@@ -151,7 +154,7 @@ def _expected(
 def _evaluate(
     shard: Shard, problem: Problem, params: np.ndarray, effects: np.ndarray, total: ShiftedSums | None
 ) -> Evaluation:
-    sums = _sums(shard, problem, params, effects, total)
+    sums = group_sums(shard, problem, params, effects, total)
     return sums.likelihood.evaluate(params, sums.sets)
 
 
@@ -163,7 +166,7 @@ def _gather(
     total: ShiftedSums | None,
     values: np.ndarray,
 ) -> np.ndarray:
-    return _sums(shard, problem, params, effects, total).gather(values)
+    return group_sums(shard, problem, params, effects, total).gather(values)
 
 
 def _of_means(
@@ -175,10 +178,10 @@ def _of_means(
     values: np.ndarray,
     gathered: np.ndarray | None,
 ) -> np.ndarray:
-    return _sums(shard, problem, params, effects, total).of_means(values, gathered)
+    return group_sums(shard, problem, params, effects, total).of_means(values, gathered)
 
 
 def _cross_information(
     shard: Shard, problem: Problem, params: np.ndarray, effects: np.ndarray, total: ShiftedSums | None
 ) -> np.ndarray:
-    return _sums(shard, problem, params, effects, total).cross_information()
+    return group_sums(shard, problem, params, effects, total).cross_information()

@@ -89,6 +89,35 @@ class GroupSums:
 
         return self._integrate(increments, self.groups.by_group, values.shape[1])
 
+    def residual_means(
+        self, values: np.ndarray, gathered: np.ndarray | None, division: Division
+    ) -> np.ndarray:
+        """For each part, Σ over its events, less its expected ones, of the risk set's mean of the groups' `values`."""
+        table = pad_columns(values)
+        width = table.shape[1]
+
+        def prepare(sets: RiskSets, run: Mapper) -> TileTask:
+            sums = self._gather(sets, table, run) if gathered is None else gathered
+            tables = sets.gathered_increments(sums, lambda means: -means[:, :width])
+            at_event = sums[0] / sets.risk_sum[:, None]
+            if sets.block.efron:
+                contrast = at_event * sums[1][:, -1:] - sums[1]
+                at_event += contrast * (sets.ties.correction / sets.risk_sum)[:, None]
+
+            def add(index: int, target: np.ndarray, out: np.ndarray) -> None:
+                part = sets.block.parts[index]
+                add_rows(
+                    part.weights[:, None] * at_event[part.event_times, :width],
+                    target[part.events].astype(np.int64),
+                    out,
+                )
+                for sweep, increments in sets.increments(index, *tables):
+                    sweep.integrate(increments, out, target)
+
+            return add
+
+        return self._total(prepare, division, width)[:, : values.shape[1]]
+
     def cross_information(self) -> np.ndarray:
         """The (groups, P) block of the information: Σ over a group's expected events of L − U."""
         design, spans = self.likelihood.design, self.likelihood.spans

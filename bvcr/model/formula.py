@@ -127,10 +127,17 @@ class _Builder:
     def _add_frailty(self, call: Node) -> None:
         _require(call, 1, 1, keywords=True)
         column, options = _column(call.arguments[0], "frailty"), dict(call.keywords)
-        if not set(options) <= {"variance", "theta"} or len(call.keywords) > 1:
-            raise ModelError(f"A frailty is gamma, and takes only variance=; not {shortened(call.text)}.")
-        given: Any = [each.value if each.kind == "constant" else each.text for each in options.values()]
-        self._set_once("frailty", Frailty(column, *given) if given else column)
+        given: dict[str, Any] = {
+            "variance" if name == "theta" else name: each.value if each.kind == "constant" else each.text
+            for name, each in options.items()
+        }
+        if "adjusted" in given and given["adjusted"] in (0, 1):  # as TRUE and FALSE are read
+            given["adjusted"] = bool(given["adjusted"])
+        if not set(given) <= {"variance", "adjusted"} or len(given) < len(call.keywords):
+            raise ModelError(
+                f"A frailty is gamma, and takes only variance= and adjusted=; not {shortened(call.text)}."
+            )
+        self._set_once("frailty", Frailty(column, **given) if given else column)
 
     def _add_offset(self, call: Node) -> None:
         _require(call, 1, 1)

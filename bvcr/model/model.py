@@ -180,11 +180,6 @@ class Model:
                 raise ModelError(
                     f"{frailty.column!r} cannot be both the frailty and in {argument}. Keep one."
                 )
-        if self.cluster:
-            raise ModelError(
-                "frailty does not work with cluster. Both allow for rows that are alike: keep the frailty for "
-                "effects within a group, or cluster for effects across the population."
-            )
 
     def _check_hazard(self) -> None:
         one_of(self.hazard, "hazard", ("cause-specific", "subdistribution"))

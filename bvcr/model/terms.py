@@ -118,14 +118,19 @@ class Smooth:
 class Frailty:
     """A gamma-distributed factor on the hazard, of mean 1, that the rows with one value of `column` share.
 
-    Its `variance` is estimated for each cause, unless it is given.
+    Its `variance` is estimated for each cause, unless it is given. Under strata that estimate allows for what
+    their baselines take up; `adjusted=False` gives the plain marginal likelihood's, as R does.
     """
 
     column: str
     variance: float | None = None
+    adjusted: bool = True
 
     def __post_init__(self) -> None:
         column_name(self.column, "A frailty's column")
+        if not isinstance(adjusted := plain(self.adjusted), bool):
+            raise ModelError(f"A frailty's adjusted must be True or False, not {self.adjusted!r}.")
+        settle(self, adjusted=adjusted)
         if (variance := plain(self.variance)) is not None:
             if not is_number(variance) or not (variance == 0 or LEAST_VARIANCE <= variance <= MOST_VARIANCE):
                 raise ModelError(

@@ -23,7 +23,7 @@ def frailties(fitted: FitRecord, level: float, min_cell: int | None) -> pl.DataF
         estimate, se, events = np.full((3, len(groups)), np.nan)
         if effects := each.estimate.group_effects:
             estimate, events = effects.estimate, effects.events
-            se = effects.standard_errors(each.estimate.covariance)
+            se = effects.standard_errors(each.estimate.covariance) if each.estimate.has_errors else se
         values = estimate, se, estimate - quantile * se, estimate + quantile * se
         head = {"cause": cause_column(fitted, np.full(len(groups), position))}
         head[spare_name(term.column, ("cause", *VALUES))] = groups

@@ -148,6 +148,10 @@ def _cause_facts(model: Model, masked: MaskedFit, statistics: dict[str, Any]) ->
     )
     kind, bare = ("marginal", "the frailty alone") if model.frailty else ("partial", "no effects")
     yield "Log likelihood", f"{loglik} ({kind}; {null} with {bare})"
+    if model.frailty and (lower := statistics["frailty_variance_lower"]) is not None:
+        upper = statistics["frailty_variance_upper"]
+        limits = f"{lower:.3g} to {'any' if upper is None else format(upper, '.3g')}"
+        yield "Frailty variance", f"{statistics['frailty_variance']:.3g} (95% CI {limits})"
     yield "AIC", f"{aic}, with {statistics['edf']:.1f} effective parameters"
     outcome = "yes, in" if statistics["converged"] else "NO, stopped after"
     yield "Converged", f"{outcome} {statistics['iterations']} iterations"

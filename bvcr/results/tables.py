@@ -31,12 +31,12 @@ def statistics(fitted: FitRecord) -> pl.DataFrame:
     rows = []
     for each in fitted.causes:
         fit, counts = each.estimate, (fitted.data.rows, fitted.events(each.cause))
-        variance = fit.frailty.variance if fit.frailty else None
+        frailty = fit.frailty
+        variance, *limits = (frailty.variance, frailty.lower, frailty.upper) if frailty else (None,) * 3
         edf = fit.edf + bool(fit.frailty and fit.frailty.statistic is not None)
         likelihoods = fit.loglik, fit.null_loglik, edf, 2 * edf - 2 * fit.loglik
-        rows.append(
-            (each.cause, *counts, *likelihoods, fit.iterations, fit.converged, variance, background_edf(fit))
-        )
+        solver = fit.iterations, fit.converged
+        rows.append((each.cause, *counts, *likelihoods, *solver, variance, background_edf(fit), *limits))
     numbers = dict.fromkeys(("loglik", "null_loglik", "edf", "aic"), float)
     return typed_table(
         fitted,
@@ -48,6 +48,8 @@ def statistics(fitted: FitRecord) -> pl.DataFrame:
         converged=bool,
         frailty_variance=float,
         background_edf=float,
+        frailty_variance_lower=float,
+        frailty_variance_upper=float,
     )
 
 

@@ -62,6 +62,8 @@ def _check_frailties(fitted: FitRecord) -> None:
         frailty, effects = each.estimate.frailty, each.estimate.group_effects
         require(bool(frailty) == bool(keys and fitted.events(each.cause)), "a frailty is not the model's")
         require(not frailty or 0 <= frailty.variance < np.inf, "a frailty's variance is out of range")
+        bounds = (frailty.lower or 0.0, frailty.upper or 0.0) if frailty else ()
+        require(all(0 <= each < np.inf for each in bounds), "a frailty's limits are out of range")
         require(not frailty or bool(effects) == bool(each.baseline), "a frailty's effects are missing")
         if effects:
             own, cells = (groups,), effects.cell_expected.shape[:1]

@@ -52,6 +52,7 @@ def assert_matches_dense_sums(model, table, penalty=None):
 def test_random_models_match_dense_sums(seed):
     rng = np.random.default_rng(seed)
     options = {name: value for name, value in OPTIONS.items() if rng.random() < 0.5}
+    options["frailty"] = Frailty("clinic", adjusted=False)
     model, penalty = replace(MODEL, varying=[SURFACE], **options), Penalty(0.5, 1) if seed % 3 else None
     fit, direct, value = assert_matches_dense_sums(model, frail_table(seed, 300, 20, tied=seed % 2), penalty)
     below, above = (direct.best(variance_of(fit) * np.exp(each), estimates(fit)) for each in (-0.01, 0.01))
@@ -71,7 +72,9 @@ def test_a_given_variance_is_kept(variance):
 def test_more_strata_than_bins_change_no_estimate(monkeypatch):
     for module in (bins, curvature):
         monkeypatch.setattr(module, "MOST_BINS", 4)
-    assert_matches_dense_sums(replace(MODEL, strata="site"), frail_table(2, strata=8))
+    assert_matches_dense_sums(
+        replace(MODEL, strata="site", frailty=Frailty("clinic", adjusted=False)), frail_table(2, strata=8)
+    )
 
 
 @pytest.mark.parametrize(("most_bins", "tolerance"), [(1_600, 1e-3), (4, 0.06)])
@@ -191,7 +194,6 @@ def test_model_files(frailty, tmp_path):
 @pytest.mark.parametrize(
     ("attempt", "message"),
     [
-        (lambda: replace(MODEL, cluster="site"), "frailty does not work with cluster"),
         (lambda: replace(MODEL, strata="clinic"), "both the frailty and in strata"),
         (lambda: replace(MODEL, fixed=["clinic"]), "both the frailty and in varying or fixed"),
         (lambda: replace(MODEL, frailty=3), "must be a column name"),

@@ -15,6 +15,7 @@ from tests.helpers.frailty import DirectFrailty, frail_table, quiet
 TABLE, TIMES = frail_table(1, 1_500, 30, variance=0.3), [3.0, 10.0]
 MODEL = Model(time="time", event="event", fixed=["z", "level"], strata="site", frailty="clinic")
 ROWS = TABLE.head(4).with_columns(clinic=pl.Series([*TABLE["clinic"][:2], 998, 999]))
+pytestmark = pytest.mark.filterwarnings("ignore:.*the frailty never saw")
 
 
 @pytest.fixture(scope="module")
