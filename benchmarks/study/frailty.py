@@ -59,7 +59,7 @@ GROUPINGS = [
 ]
 
 
-def _covers(found: pl.DataFrame, true: np.ndarray) -> np.ndarray:
+def covers(found: pl.DataFrame, true: np.ndarray) -> np.ndarray:
     return (found["lower"].to_numpy() <= true) & (true <= found["upper"].to_numpy())
 
 
@@ -71,13 +71,13 @@ def replicate(grouping: Grouping, seed: int) -> dict[str, float]:
         z=0, w=0, x=0.5
     )
     unseen = np.log1p(variance * hazard) / variance if variance else hazard
-    risks = _covers(
+    risks = covers(
         fit.predict(asked, 20), -np.expm1(-np.r_[hazard * frailty * np.exp(EFFECTS[1] * v), unseen])
     )
     covered = (
-        *_covers(fit.coefficients(), EFFECTS),
+        *covers(fit.coefficients(), EFFECTS),
         errors(fit, truth)[1].mean(),
-        _covers(fit.frailties(), np.log(frailty)).mean(),
+        covers(fit.frailties(), np.log(frailty)).mean(),
         risks[:-1].mean(),
         risks[-1],
     )

@@ -16,6 +16,7 @@ LEAST_MEAN = 0.5
 CENTRAL = 2.0  # the groups within this many standard deviations are taken for ordinary
 MOST_ROUNDS = 20
 NORMAL_MAD = 0.6745  # the median of |z|
+LEAST_CENTRE = 1e-3  # of its square root
 UNDERFLOW = 1e-280
 SEARCH_RANGE, BISECTIONS = 60.0, 60  # on the log scale, either way
 
@@ -44,7 +45,10 @@ class PoissonNull:
 
 @dataclass(frozen=True)
 class EmpiricalNull(PoissonNull):
-    """An ordinary group's `normal_score` is normal, with the mean shift·√mean and the variance 1 + variance·mean."""
+    """An ordinary group's `normal_score` is normal, with the mean shift·√mean and the variance 1 + variance·mean.
+
+    That is too bold for few events, so no tail is smaller, and no limit nearer, than the exact test's at the `centre`.
+    """
 
     shift: float
     variance: float  # τ², that of the ordinary groups' true ratios
@@ -94,13 +98,19 @@ class EmpiricalNull(PoissonNull):
         found = null_at(minimize(deviance, start, jac="3-point", bounds=bounds, tol=1e-13).x)
         return EmpiricalNull(float(found.shift), float(found.variance))
 
+    @property
+    def centre(self) -> float:
+        """The ordinary groups' ratio. A score is about 2(√count − √mean)."""
+        return max(1 + self.shift / 2, LEAST_CENTRE) ** 2
+
     def _moments(self, mean: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return self.shift * np.sqrt(mean), np.sqrt(1 + self.variance * mean)
 
     def tails(self, count: np.ndarray, mean: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         centre, sd = self._moments(mean)
         standardized = (normal_score(count, mean) - centre) / sd
-        return ndtr(standardized), ndtr(-standardized)
+        few, many = super().tails(count, self.centre * mean)
+        return np.maximum(ndtr(standardized), few), np.maximum(ndtr(-standardized), many)
 
     def limits(self, count: np.ndarray, mean: np.ndarray, level: float) -> tuple[np.ndarray, np.ndarray]:
         """The factors on the expected count at which the group's score would be at the edge of the ordinary."""
@@ -108,7 +118,8 @@ class EmpiricalNull(PoissonNull):
         reach = normal_quantile(level) * sd
         lower = _crossing(lambda other: normal_score(count, other) < centre + reach, mean)
         upper = _crossing(lambda other: normal_score(count, other) < centre - reach, mean)
-        return np.where(count > 0, lower, 0.0) / mean, upper / mean
+        least, most = super().limits(count, self.centre * mean, level)
+        return np.minimum(lower / mean, least), np.maximum(upper / mean, most)
 
     def reliability(self, mean: np.ndarray) -> np.ndarray:
         return self.variance * mean / (1 + self.variance * mean)

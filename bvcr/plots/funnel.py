@@ -21,6 +21,7 @@ class FunnelOptions:
     data: Any
     by: Any = None
     within: Any = None
+    norm: Any = None
     null: str = "poisson"
     level: float = 0.95
     min_cell: int | None = None
@@ -30,7 +31,9 @@ class FunnelOptions:
 def funnel(subject: Subject, ax: Any, options: FunnelOptions) -> Any:
     check_min_cell(options.min_cell)
     fitted = subject.fitted.for_rows(options.outside)
-    found = profile(fitted, options.data, options.by, options.level, options.within, options.null)
+    found = profile(
+        fitted, options.data, options.by, options.level, options.within, options.null, norm=options.norm
+    )
     return draw_funnel(found, subject.cause, subject.outcome, options.min_cell, ax)
 
 

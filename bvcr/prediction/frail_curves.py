@@ -1,11 +1,12 @@
 """The curves of a fit with a frailty: a known group has its own effect, and an unseen one is averaged over."""
 
 from collections.abc import Iterator
-from functools import cache
+from functools import cache, partial
 from itertools import product
 from math import prod
 
 import numpy as np
+import polars as pl
 
 from bvcr import limits
 from bvcr.errors import ModelError
@@ -14,9 +15,12 @@ from bvcr.frailty.quadrature import LARGEST_HAZARD, gamma_rule
 from bvcr.kernels.influence import Derivatives, WeightedSums
 from bvcr.kernels.slopes import Entries
 from bvcr.kernels.strides import Rows
+from bvcr.model.model import frailty_term
+from bvcr.prediction.checks import NO_ROWS, check
 from bvcr.prediction.curves import NO_SUMS, Curves
 from bvcr.prediction.group_errors import group_errors
 from bvcr.prediction.identity import UNSEEN
+from bvcr.prediction.new_rows import warn_of_rows
 from bvcr.prediction.population import Given, Population
 from bvcr.runtime.threads import Mapper
 
@@ -34,6 +38,18 @@ def curves_of(
     time_lost: bool = False,
 ) -> Curves:
     return (FrailCurves if fitted.model.frailty else Curves)(fitted, strata, times, run, given, time_lost)
+
+
+def check_groups(
+    fitted: FitRecord, frame: pl.DataFrame, advice: str = "Their risks are averages over the frailty."
+) -> None:
+    """Warn of the complete rows whose group the frailty never saw."""
+    if term := frailty_term(fitted.model):
+        rows = frame["row"].filter(frame["group"] == UNSEEN) if frame.height else NO_ROWS
+        check(
+            partial(warn_of_rows, f"{term.column!r} is a group that the frailty never saw", advice=advice),
+            rows,
+        )
 
 
 class FrailCurves(Curves):

@@ -1,21 +1,23 @@
 """Observed against expected events for groups of rows, such as facilities."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import polars as pl
 
-from bvcr.errors import DataError, ModelError, listing, suggest, warn
+from bvcr.backends.pieces import Whole
+from bvcr.errors import DataError, ModelError, keeping_warnings, listing, suggest, warn
 from bvcr.estimation.record import FitRecord
 from bvcr.inference.intervals import normal_quantile
 from bvcr.inference.nulls import FEWEST_GROUPS, LEAST_MEAN, EmpiricalNull, PoissonNull
 from bvcr.model import Model
 from bvcr.model.arguments import as_tuple, column_name, one_of
-from bvcr.model.model import strata_columns
+from bvcr.model.model import is_subdistribution
 from bvcr.model.types import Data, Label
 from bvcr.notes import Note
 from bvcr.prediction.expected import GroupCounts, count_groups
+from bvcr.prediction.norm import match_strata, reading_norm, warn_of_both, warn_of_later_events
 from bvcr.prediction.profiled_rows import ProfiledRows
 from bvcr.prediction.tables import cause_column, numbers, spare_names
 from bvcr.prediction.workspace import ANYWHERE, Placement, Workspace
@@ -34,12 +36,17 @@ COLUMNS = (
     "shrunk_ratio",
     "reliability",
 )
+EFFECTIVE = "effective_expected"  # a last column, for the models whose counts may be worth fewer events
 FLAGS = ("low", "as expected", "high")
 STEADY_GROUPS = 100  # with fewer, an empirical null is itself so uncertain that it flags too many
 EXACTLY = 1e-6  # observed and expected events that agree so well were fitted to each other
 EVERY_COMBINATION = (
     "Each combination of {} is a group, so no stratum is adjusted for. To profile one of them within the others, "
     "name it in by=."
+)
+ONE_GROUP = (
+    "All rows are of one group, which is then compared with itself, so its ratio is 1. To hold it against other "
+    "rows, such as the nation's or last year's, give those as norm= or --norm."
 )
 Names = str | Sequence[str] | None
 
@@ -66,8 +73,9 @@ def profile(
     within: Names,
     null: str,
     placement: Placement = ANYWHERE,
+    norm: "Data | None" = None,
 ) -> Profile:
-    """A frailty is left out of what is expected, as the groups' own baselines are."""
+    """The groups' own baselines and frailties are left out of what is expected."""
     normal_quantile(level)
     one_of(null, "null", ("poisson", "empirical"))
     model = fitted.model
@@ -77,24 +85,72 @@ def profile(
     if by is None and len(labels) > 1:
         warn([Note.of(EVERY_COMBINATION.format(listing(each.column for each in labels)))])
     given = None if within is None else _check_within(model, _columns(within, "within"), labels)
-    with Workspace(placement) as space:
-        rows = ProfiledRows.read(space, fitted, data, labels, given)
-        counts, groups = count_groups(space, fitted, rows), rows.groups
-    _warn_if_adjusted_away(model, labels, rows, counts)
-    shown = dict(zip(spare_names([each.column for each in labels], COLUMNS), groups, strict=True))
+    if norm is None:
+        rows, counts = _count_pooled(fitted, data, labels, given, placement, is_norm=False)
+        groups, standard = rows.groups, counts
+        warn([Note.of(ONE_GROUP)] * (groups.height == 1))
+    else:
+        groups, counts, standard = _count_against(fitted, data, norm, labels, given, placement)
+    names = spare_names([each.column for each in labels], (*COLUMNS, EFFECTIVE))
+    shown = dict(zip(names, groups, strict=True))
     tables, means, nulls = [], [], {}
-    for position, (each, observed, expected, unit) in enumerate(zip(fitted.causes, *counts, strict=True)):
-        count, mean = observed / unit, np.where(expected > 0, expected / unit, np.nan)
-        spread = EmpiricalNull.of(count, mean)
-        nulls[each.cause] = PoissonNull() if null == "poisson" else _empirical(spread, each.cause, mean)
+    for position, each in enumerate(fitted.causes):
+        observed, expected = counts.observed[position], counts.expected[position]
+        (count, mean), ordinary = counts.effective(position), standard.effective(position)
+        spread = EmpiricalNull.of(*ordinary)
+        nulls[each.cause] = (
+            PoissonNull() if null == "poisson" else _empirical(spread, each.cause, ordinary[1])
+        )
         head = {"cause": cause_column(fitted, np.full(groups.height, position)), **shown}
         head |= numbers(
             {"observed": observed if model.weights else observed.astype(np.int64), "expected": expected}
         )
-        tables.append(pl.DataFrame(head | _compare(count, mean, nulls[each.cause], spread, level)))
+        tail = numbers({EFFECTIVE: mean}) if model.cluster or (model.frailty and model.strata) else {}
+        tables.append(pl.DataFrame(head | _compare(count, mean, nulls[each.cause], spread, level) | tail))
         means.append(mean)
     table = pl.concat(tables, how="vertical_relaxed")
     return Profile(table, list(shown), np.concatenate(means), nulls, null, level)
+
+
+def _count_pooled(
+    fitted: FitRecord,
+    data: Data,
+    labels: list[Wanted],
+    within: list[Wanted] | None,
+    placement: Placement,
+    is_norm: bool,
+) -> tuple[ProfiledRows, GroupCounts]:
+    with Workspace(placement) as space:
+        rows = ProfiledRows.read(space, fitted, data, labels, within, is_norm)
+        counts = count_groups(space, fitted, rows, is_norm)
+    _warn_if_adjusted_away(fitted.model, labels, rows, counts)
+    return replace(rows, pieces=Whole(pl.DataFrame(), map)), counts  # so that the rows themselves are freed
+
+
+def _count_against(
+    fitted: FitRecord,
+    data: Data,
+    norm: Data,
+    labels: list[Wanted],
+    within: list[Wanted] | None,
+    placement: Placement,
+) -> tuple[pl.DataFrame, GroupCounts, GroupCounts]:
+    """The groups, their counts and the norm's own. The norm decides what is kept, so each line stands alone."""
+    if is_subdistribution(fitted.model):
+        raise ModelError(
+            "norm does not work with hazard='subdistribution', whose expected events depend on the rows' own "
+            "censoring. Fit a cause-specific model."
+        )
+    with reading_norm() as of_norm:
+        pooled, standard = _count_pooled(fitted, norm, labels, within, placement, is_norm=True)
+    with keeping_warnings() as of_rows, Workspace(placement) as space:
+        rows = ProfiledRows.read(space, fitted, data, labels, pooled.kept, has_norm=True)
+        strata = match_strata(fitted, rows, pooled)
+        recoded = standard._replace(hazards=[each.recoded(strata) for each in standard.hazards])
+        counts = count_groups(space, fitted, rows, norm=recoded)
+        warn_of_later_events(fitted, rows, pooled)
+    warn_of_both(of_rows, of_norm)
+    return rows.groups, counts, standard
 
 
 def _warn_if_adjusted_away(
@@ -136,11 +192,12 @@ def _columns(names: Names, argument: str) -> list[Wanted]:
 
 
 def _check_within(model: Model, within: list[Wanted], labels: list[Wanted]) -> list[Wanted]:
-    strata = strata_columns(model)
+    strata = [each.column for each in roles.baseline_columns(model)]
     for each in within:
         if each.column not in strata:
             raise ModelError(
-                f"within names {each.column!r}, which is not a stratum column.{suggest(each.column, strata)}"
+                f"within names {each.column!r}, which is not a stratum column, nor the frailty's."
+                f"{suggest(each.column, strata)}"
             )
     if set(labels) <= set(within):
         raise ModelError(

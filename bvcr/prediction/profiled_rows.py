@@ -1,4 +1,4 @@
-"""Read the rows of a profile, and settle its groups and the strata that keep their own baselines."""
+"""Read the rows of a profile, and settle its groups and the strata and the frailty that they are adjusted for."""
 
 from dataclasses import dataclass, replace
 from functools import partial, reduce
@@ -22,6 +22,8 @@ from bvcr.notes import Note
 from bvcr.prediction.cautions import warn_of_estimates
 from bvcr.prediction.checks import Checks, checked
 from bvcr.prediction.followup import followup_columns, warn_of_event_times
+from bvcr.prediction.frail_curves import check_groups
+from bvcr.prediction.identity import as_fitted
 from bvcr.prediction.lending import without_baselines
 from bvcr.prediction.new_rows import Completeness, check_subjects, refuse_extrapolation, scan_rows
 from bvcr.prediction.workspace import Needs, Workspace, population_bytes
@@ -36,13 +38,19 @@ SWEPT_BYTES = 200  # for a row that is sorted and swept, beside its encoding
 
 @dataclass(frozen=True)
 class ProfiledRows:
-    """Complete rows. With clusters they have the column STAYS, and with ids too, SUBJECT."""
+    """Complete rows. With clusters they have the column STAYS, and with ids too, SUBJECT.
+
+    If the frailty is kept, its groups' codes are in the column "group".
+    """
 
     pieces: PiecedTable
     survey: Survey  # of their outcomes and kept strata, and as "cells", of those with the groups
     coding: Coding
     groups: pl.DataFrame  # sorted
     row_bytes: float
+    kept: list[
+        Wanted
+    ]  # the columns of the strata that keep their baselines, and of a frailty that keeps its effects
 
     @classmethod
     def read(
@@ -52,9 +60,11 @@ class ProfiledRows:
         data: Data,
         labels: list[Wanted],
         within: list[Wanted] | None,
+        is_norm: bool = False,
+        has_norm: bool = False,
     ) -> "ProfiledRows":
         model = fitted.model
-        others = [each for each in roles.stratum_columns(model) if each not in labels]
+        others = [each for each in roles.baseline_columns(model) if each not in labels]
         wanted = followup_columns(model) + labels + (within or [])
         subjects = roles.subject_columns(model) if model.cluster else []
         rows = scan_rows(fitted, data, wanted, [*(others if within is None else ()), *subjects])
@@ -69,20 +79,32 @@ class ProfiledRows:
         if subjects and subjects[0] not in present:
             text = f"The data have no column {model.cluster!r}, so their rows are taken as independent. "
             warn([Note.of(text, "Repeated stays then flag too many groups.")])
-        kept = _strata_to_keep(pieces, present, others, labels) if within is None else within
+        kept = within
+        if kept is None:
+            kept = _with_effects(fitted, _columns_to_keep(pieces, present, others, labels, is_norm))
+        frailty = [each for each in kept if each in roles.frailty_columns(model)]
+        strata = [each for each in kept if each not in frailty]
+        # A frailty's groups are matched to the fit's only if they are kept.
+        matched = replace(pooled, model=replace(model, strata=None)) if frailty else pooled
         unused = [each.key for each in (*others, *subjects) if each not in (*wanted, *kept)]
-        pieces, found = pieces.step(partial(_complete, pooled, unused, kept, labels))
+        pieces, found = pieces.step(partial(_complete, matched, unused, strata, labels))
         reduce(add, (completeness for completeness, _, _ in found)).report()
         warn_of_estimates(fitted, aliased=True)
         survey = add_surveys(each for _, each, _ in found if each)
         cells = survey.tallies["cells"]
-        if kept:
-            _warn_if_alone(cells, kept, labels)
+        if strata and not has_norm:
+            _warn_if_alone(cells, strata, labels, "The strata of {} keep their own baselines")
+        if (
+            frailty and not has_norm and not set(labels) <= set(roles.stratum_columns(model))
+        ):  # or else the fit kept them apart
+            _warn_if_alone(
+                survey.tallies["frailty"], frailty, labels, "The values of {} keep their own frailties"
+            )
         space.report(sum((checks for _, _, checks in found), Checks()))
         coding = make_coding(survey, fitted.outcomes)
         _warn_of_times(fitted, survey, coding)
         groups = factorize(cells.select(each.key for each in labels))[0].sort(pl.all())
-        return cls(pieces, survey, coding, groups, work + 2 * table_bytes(survey.schema))
+        return cls(pieces, survey, coding, groups, work + 2 * table_bytes(survey.schema), kept)
 
 
 def _checked_subjects(fitted: FitRecord, frame: pl.DataFrame, run: Mapper) -> pl.DataFrame:
@@ -97,7 +119,7 @@ def _complete(
     labels: list[Wanted],
     frame: pl.DataFrame,
     run: Mapper,
-) -> tuple[pl.DataFrame, tuple[Completeness, Survey | None, Checks]]:
+) -> tuple[pl.DataFrame | None, tuple[Completeness, Survey | None, Checks]]:
     """A row is not dropped for lacking its cluster or its id."""
     if fitted.model.cluster:
         hashes = {STAYS: _hashes(frame, "cluster")} | (
@@ -106,17 +128,24 @@ def _complete(
         frame = frame.with_columns(**hashes)
     frame = frame.drop("cluster", "id", *unused, strict=False)
     complete = usable(frame)
-    completeness, (_, checks) = (
-        Completeness.of(frame, complete),
-        checked(refuse_extrapolation)(fitted, complete),
-    )
+    completeness, (coded, checks) = Completeness.of(frame, complete), checked(_checked_rows)(fitted, complete)
     if complete.is_empty():
-        return complete, (completeness, None, checks)
-    survey = take_survey(complete, Columns.of(fitted.model, roles.outcome_columns(fitted.model)), run)
+        return coded, (completeness, None, checks)
+    model = replace(fitted.model, frailty=None)
+    survey = take_survey(complete, Columns.of(model, roles.outcome_columns(model)), run)
     survey.tallies["cells"] = _tally(complete, [*kept, *labels])
     if kept:
         survey.tallies["strata"] = _tally(complete, kept)
-    return complete, (completeness, survey, checks)
+    if frailty := roles.frailty_columns(fitted.model):
+        survey.tallies["frailty"] = _tally(complete, [*frailty, *labels])
+    return coded, (completeness, survey, checks)
+
+
+def _checked_rows(fitted: FitRecord, frame: pl.DataFrame) -> pl.DataFrame:
+    refuse_extrapolation(fitted, frame)
+    frame = as_fitted(fitted, frame, roles.frailty_columns(fitted.model), any_strata=False)
+    check_groups(fitted, frame, "They are expected to have the events of an average group.")
+    return frame
 
 
 def _hashes(frame: pl.DataFrame, name: str) -> np.ndarray:
@@ -134,10 +163,29 @@ def _tally(frame: pl.DataFrame, columns: list[Wanted]) -> pl.DataFrame:
     return distinct.with_columns(pl.Series(COUNT, np.bincount(index)))
 
 
-def _strata_to_keep(
-    pieces: PiecedTable, present: tuple[Wanted, ...], others: list[Wanted], labels: list[Wanted]
+def _with_effects(fitted: FitRecord, kept: list[Wanted]) -> list[Wanted]:
+    """Less a frailty whose effects were not saved."""
+    for each in roles.frailty_columns(fitted.model):
+        if each in kept and fitted.causes[0].baseline is None:
+            text = (
+                f"This fit was saved without its baselines, and so without the effects of {each.column!r}, "
+            )
+            warn([Note.of(text, "which is pooled and not adjusted for. Save it with baselines=True.")])
+            return [other for other in kept if other != each]
+    return kept
+
+
+def _columns_to_keep(
+    pieces: PiecedTable,
+    present: tuple[Wanted, ...],
+    others: list[Wanted],
+    labels: list[Wanted],
+    is_norm: bool,
 ) -> list[Wanted]:
-    """Those that cut across the groups. One that is nested in them, as facilities are in regions, is pooled."""
+    """Those that cut across the groups. One that is nested in them, as facilities are in regions, is pooled.
+
+    A norm of one group, such as a facility's own last year, cannot show what is nested, and keeps all.
+    """
     kept = []
     for each in others:
         if each not in present:
@@ -148,7 +196,7 @@ def _strata_to_keep(
         known = reduce(
             lambda first, second: factorize(pl.concat([first, second]))[0], (own for _, own in found)
         )
-        if known[each.key].is_duplicated().any():
+        if known[each.key].is_duplicated().any() or (is_norm and known.drop(each.key).n_unique() == 1):
             kept.append(each)
     return kept
 
@@ -157,16 +205,16 @@ def _combinations(keys: list[str], frame: pl.DataFrame, run: Mapper) -> pl.DataF
     return factorize(frame.select(keys).drop_nulls())[0]
 
 
-def _warn_if_alone(cells: pl.DataFrame, kept: list[Wanted], labels: list[Wanted]) -> None:
-    """A group that has a stratum to itself sets its own baseline there."""
+def _warn_if_alone(cells: pl.DataFrame, kept: list[Wanted], labels: list[Wanted], keeping: str) -> None:
+    """A group that has a stratum to itself sets its own baseline there; and likewise a frailty."""
     rows = cells[COUNT].to_numpy().sum()
     in_largest = cells.group_by(each.key for each in kept).agg(pl.max(COUNT))[COUNT].to_numpy().sum()
     largest = cells.group_by(each.key for each in labels).agg(pl.sum(COUNT))[COUNT].to_numpy().max()
     if rows - in_largest < FEW_OUTSIDERS * (rows - largest):
         text = (
-            f"The strata of {listing(each.column for each in kept)} keep their own baselines, but almost "
+            f"{keeping.format(listing(each.column for each in kept))}, but almost "
             "all rows of each are in one group. So groups are compared with themselves, and ratios are "
-            "drawn towards 1. Choose the strata to keep with within=…; within=[] pools them all."
+            "drawn towards 1. Choose the columns to keep with within=…; within=[] pools them all."
         )
         warn([Note.of(text)])
 

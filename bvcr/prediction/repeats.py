@@ -58,7 +58,11 @@ class Repeats(Additive):
         clusters = len(number_distinct(scramble(stays.cluster[first]))[0])
         return cls(*by_group, (together - apart[used]).sum(), pairs[used].sum(), clusters)
 
-    def variance(self) -> np.ndarray:
-        """Of each group's count. The correlation is not taken to be negative."""
-        correlation = max(self.covariance / self.most_covariance, 0.0) if self.most_covariance > 0 else 0.0
+    @property
+    def correlation(self) -> float:
+        """It is not taken to be negative."""
+        return max(self.covariance / self.most_covariance, 0.0) if self.most_covariance > 0 else 0.0
+
+    def variance(self, correlation: float) -> np.ndarray:
+        """Of each group's count."""
         return self.noise + correlation * self.pairs

@@ -17,11 +17,12 @@ from bvcr.report.markup import Html, bullets, document, facts, section, table, t
 from bvcr.results import naming, text
 from bvcr.results.masking import footnote, mask_fit, mask_profile
 from bvcr.results.profile_changes import flag_moves
+from bvcr.results.profile_summary import summarize_profile
 from bvcr.results.summary import model_facts
 
 FUNNEL_SIZE = (6.4, 4.2)
 READING = (
-    "A ratio is a group's events over those expected of its own patients, at the pooled rate of all groups. A flag "
+    "A ratio is a group's events over those expected of its own patients, at the pooled rate of the norm. A flag "
     "means p < {tail:g}, with no allowance for the number of groups. A shrunken ratio is drawn towards 1 by as much "
     "as the ratio is unreliable."
 )
@@ -37,8 +38,9 @@ def facilities_page(
     changes: pl.DataFrame | None,
     notes: Sequence[str],
     min_cell: int | None,
+    sources: Sequence[tuple[str, str]],
 ) -> str:
-    """`changes` is from `compare_profiles`, masked, and `notes` are masked warnings."""
+    """`changes` is from `compare_profiles`, masked, and `notes` are masked warnings. `sources` name the inputs."""
     masked, note = mask_profile(found.table, min_cell), footnote(min_cell)
     names = {cause: naming.of_cause(fitted.model, cause) for cause in found.nulls}
     causes = (
@@ -47,6 +49,7 @@ def facilities_page(
     )
     return document(
         f"Profile by {' and '.join(found.labels)}",
+        facts(sources),
         section("Warnings", bullets(notes) or tag("p", "None."), kind="warnings" if notes else None),
         tag("p", READING.format(tail=1 - found.level), f" {note}" if note else "", kind="note"),
         *causes,
@@ -71,6 +74,10 @@ def _cause(
         counts.append(("Masked or undefined", f"{hidden:,}"))
     if isinstance(null := found.nulls[cause], EmpiricalNull):
         counts.append(("Ordinary groups differ by", f"{null.variance**0.5:.0%} (one standard deviation)"))
+    whole = summarize_profile(found.table.filter(pl.col("cause") == cause))["iur"].item()
+    hides_all = own["expected"].is_null().all()
+    iur = MASK if hides_all else "too few groups to tell" if whole is None else f"{whole:.2f}"
+    counts.append(("Inter-unit reliability", iur))
     yield facts([("Groups", f"{own.height:,}"), *counts])
     draw = partial(draw_funnel, found, cause, name, min_cell)
     picture = figure(draw, FUNNEL_SIZE, name, "The groups outside the dashed limits are flagged.")

@@ -11,8 +11,8 @@ COLUMNS = ("cause", "ratio_a", "ratio_b", "flag_a", "flag_b", "changed")
 
 def compare_profiles(a: pl.DataFrame, b: pl.DataFrame) -> pl.DataFrame:
     """Two tables from `Fit.profile` side by side. `changed` is null where a flag is: masked, undefined or absent."""
-    keys = _keys(a, "a")
-    if set(keys) != set(other := _keys(b, "b")):
+    keys = profile_keys(a, "a")
+    if set(keys) != set(other := profile_keys(b, "b")):
         raise ModelError(
             f"The profiles are of different groups: by {listing(keys[1:])}, and by {listing(other[1:])}."
         )
@@ -44,7 +44,7 @@ def flag_moves(changes: pl.DataFrame) -> pl.DataFrame:
     return changes.drop_nulls("changed").group_by(keys).agg(groups=pl.len()).sort(keys)
 
 
-def _keys(table: object, argument: str) -> list[str]:
+def profile_keys(table: object, argument: str) -> list[str]:
     """The cause and the groups' columns, which come before `observed`."""
     names = table.columns if isinstance(table, pl.DataFrame) else []
     if not {"cause", "observed", "ratio", "flag"} <= set(names) or names.index("observed") < 2:

@@ -55,3 +55,13 @@ def test_p_the_limits_and_the_funnel_agree(null):
 def test_groups_that_are_all_alike_have_no_spread():
     assert EmpiricalNull.of(np.full(50, 10.0), np.full(50, 10.0)).variance == 0
     assert EmpiricalNull.of(np.zeros(50), np.full(50, 0.1)) is None
+
+
+@pytest.mark.parametrize("shift", [-0.2, 0.0, 0.1])
+@pytest.mark.parametrize("variance", [0.0, 0.05])
+def test_more_spread_never_flags_on_less_evidence_than_the_exact_test(shift, variance):
+    count, mean = (each.ravel() for each in np.meshgrid(np.arange(40.0), np.geomspace(0.05, 30, 40)))
+    null, centred = EmpiricalNull(shift, variance), mean * (1 + shift / 2) ** 2
+    exact = 2 * np.minimum(poisson.cdf(count, centred), poisson.sf(count - 1, centred))
+    assert (null.p(count, mean) >= exact.clip(max=1) * (1 - 1e-9)).all()
+    assert EmpiricalNull(0.0, variance).p(np.array([2.0]), np.array([0.35])) > 0.05

@@ -25,6 +25,7 @@ MODELS = {
     "plain": PLAIN,
     "full": FULL,
     "frailty": FRAIL,
+    "measure": replace(FULL, frailty="clinic"),
     "fine-gray": replace(PLAIN, hazard="subdistribution", censoring_by="sex", weights="weight"),
     "subjects": replace(PLAIN, entry="entry", id="subject", cluster="patient"),
 }
@@ -56,6 +57,8 @@ CASES = {
     "no cluster column": ("full", lambda: table().drop("patient", "sex"), {"by": "site"}),
     "alone": ("plain", lambda: table().with_columns(ward="site"), {"by": "ward", "within": "site"}),
     "frailty": ("frailty", table, {}),
+    "kept frailty": ("measure", table, {"by": "site"}),
+    "norm": ("measure", lambda: table().filter(ROW % 3 > 0), {"by": "site", "norm": table()}),
     "fine-gray": ("fine-gray", table, {}),
     "split stays": ("subjects", split_stays, {}),
     "untied": (
@@ -81,7 +84,7 @@ REFUSALS = {
 }
 
 
-@in_modes(CASES, ["pooled", "kept strata", "split stays"])
+@in_modes(CASES, ["pooled", "kept strata", "split stays", "norm"])
 def test_same_profile(case, mode, monkeypatch):  # noqa: F811
     (name, data, options), shards, arrange = CASES[case], [], expected._arrange
     monkeypatch.setattr(
