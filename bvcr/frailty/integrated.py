@@ -34,6 +34,7 @@ LONGEST_MOVE = 2.0  # in η; a linear prediction of an effect or a baseline is n
 # makes a step very long, so that is allowed only once θ changes by less than SETTLED of itself.
 SAFE_ADJUSTMENT, MOST_ADJUSTMENT, SETTLED = 0.5, 0.98, 0.25
 MOST_ADJUSTMENTS, NEAR_PEAK = 20, 0.1
+SHORT_STEP, SLIGHT = 0.1, 0.1  # in η; and as a share of the information
 
 
 @dataclass(frozen=True)
@@ -118,6 +119,27 @@ class Forecast:
         return Guess(self.guess.effects + move, variance + step)
 
 
+@dataclass(frozen=True)
+class Coupling:
+    """How the effects are tied to the parameters, at one point. It costs most of an evaluation."""
+
+    design: Design
+    params: np.ndarray
+    variance: float
+    cross: np.ndarray  # B
+    drift: np.ndarray  # A⁻¹B
+    taken: np.ndarray  # B′A⁻¹B
+
+    def serves(self, design: Design, params: np.ndarray, variance: float, information: np.ndarray) -> bool:
+        """Whether Newton's steps are as good with it at this other point."""
+        return (
+            design == self.design
+            and is_settled(variance, self.variance)
+            and bool((np.abs(params - self.params) * design.scale <= SHORT_STEP).all())
+            and bool((self.taken.diagonal() <= SLIGHT * information.diagonal()).all())
+        )
+
+
 class Integrated:
     """`variance` is None if it is to be estimated. The cause has events.
 
@@ -133,6 +155,7 @@ class Integrated:
         self._forecast: Forecast | None = None
         self._bins: TimeBins | None = None
         self._last: Trial | None = None
+        self._coupling: Coupling | None = None  # like the last trial, kept only if θ is adjusted
         self.null_loglik: float | None = None  # of the frailty alone, if it is adjusted
 
     @property
@@ -153,8 +176,8 @@ class Integrated:
     def hold(self, variance: float, effects: np.ndarray) -> None:
         """From now on θ is given. The effects are near their best for it, at the last parameters."""
         self.free, self._first = False, Guess(effects, variance)
-        if last := self._forecast:
-            self._forecast = replace(last, guess=self._first, variance_gradient=np.zeros(len(last.params)))
+        last = self._forecast
+        self._forecast = replace(last, guess=self._first) if last and variance else None
 
     def _hold_first(self, problem: Problem) -> None:
         """At the adjusted θ of the frailty alone, which is near enough to the last one to choose a design by."""
@@ -188,6 +211,7 @@ class Integrated:
 
     def conclude(self, problem: Problem, params: np.ndarray) -> tuple[Evaluation, Trial, GroupEffects, bool]:
         """The evaluation with θ held at its estimate; the last trial; the effects; and whether those converged."""
+        self._last = self._coupling = None
         point, converged = self._maximize(problem, params, FINAL_TOLERANCE)
         evaluation, forecast = self._differentiate(point, params)
         self._forecast, variance = forecast, forecast.guess.variance
@@ -254,8 +278,14 @@ class Integrated:
         if not guess.variance:
             drift = np.zeros((len(guess.effects), len(params)))
             return risks.evaluate(), Forecast(design, params, guess, drift, point.response, gradient)
-        plain, cross = risks.evaluate(), point.cross
-        drift, taken = point.curvature.solve(cross)
+        plain, coupling = risks.evaluate(), self._coupling
+        if not (coupling and coupling.serves(design, params, guess.variance, plain.information)):
+            self._coupling = None
+            coupling = Coupling(
+                design, params, guess.variance, point.cross, *point.curvature.solve(point.cross)
+            )
+        self._coupling = coupling if self.adjusted else None
+        cross, drift, taken = coupling.cross, coupling.drift, coupling.taken
         step = _near(guess.variance + point.variance_step, guess.variance) - guess.variance
         move = point.move + step * point.response
         if self.free and point.bend > 0:

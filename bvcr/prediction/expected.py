@@ -27,7 +27,7 @@ from bvcr.notes import Note
 from bvcr.prediction.followup import refusing_wild_hazards
 from bvcr.prediction.identity import UNSEEN
 from bvcr.prediction.lending import without_baselines
-from bvcr.prediction.norm import Hazards
+from bvcr.prediction.norm import PooledHazards
 from bvcr.prediction.profiled_rows import STAYS, ProfiledRows
 from bvcr.prediction.repeats import Repeats, Stays
 from bvcr.prediction.workspace import Workspace
@@ -42,7 +42,7 @@ class GroupCounts(NamedTuple):
     expected: np.ndarray
     unit: np.ndarray
     correlations: list[float]  # for each cause, of a cluster's stays in one group
-    hazards: list[Hazards]  # for each cause, if the rows are a norm
+    hazards: list[PooledHazards]  # for each cause, if the rows are a norm
 
     def effective(self, cause: int) -> tuple[np.ndarray, np.ndarray]:
         """The counts of independent events that are as informative. The second is NaN if nothing is expected."""
@@ -58,7 +58,7 @@ class _Job:
     coding: Coding
     groups: pl.DataFrame
     is_norm: bool
-    norm: list[Hazards] | None  # in this coding
+    norm: list[PooledHazards] | None  # in this coding
 
     def shard(self, frame: pl.DataFrame, run: Mapper, whole: SplitStratum | None) -> Shard:
         shard = Shard(frame, self.coding, run)
@@ -102,7 +102,9 @@ def count_groups(
     stays, found = pieces.step(_second_round, _own(pieces, split, shared, wholes, totals))
     for each in found:
         counts[:, :, each.present] += each.sums
-    hazards = [Hazards.joined(list(parts)) for parts in zip(*(each.hazards for each in found), strict=True)]
+    hazards = [
+        PooledHazards.joined(list(parts)) for parts in zip(*(each.hazards for each in found), strict=True)
+    ]
     unit, correlations = np.ones(expected.shape), []
     if fitted.model.cluster:
         buckets = ceil(survey.rows / space.piece_rows)
@@ -209,7 +211,7 @@ class _Found(NamedTuple):
 
     present: np.ndarray  # the groups
     sums: np.ndarray  # their observed and expected events: (2, causes, groups)
-    hazards: list[Hazards]
+    hazards: list[PooledHazards]
     by_frailty: list[sparse.csr_array]  # as `_effects_variance` takes them
 
 
@@ -246,7 +248,7 @@ def _second_round(
                 total = totals.by_cause[position] if totals else None
                 likelihood = _with_offsets(shard.likelihood(problem, total), offsets)
                 expected = expected_events(likelihood, params)
-                hazards += [Hazards.of(likelihood, params)] if job.is_norm else []
+                hazards += [PooledHazards.of(likelihood, params)] if job.is_norm else []
         counts[f"expected {position}"] = expected
         counts[f"observed {position}"] = (cohort.cause == problem.cause) * weight
     present, causes = np.flatnonzero(np.bincount(group)), range(len(job.fitted.causes))

@@ -29,7 +29,7 @@ from bvcr.runtime.threads import Mapper
 IN_NORM = "In the norm: "
 
 
-class Hazards(NamedTuple):
+class PooledHazards(NamedTuple):
     """One cause's pooled baselines, sorted by stratum and time."""
 
     stratum: np.ndarray
@@ -38,7 +38,7 @@ class Hazards(NamedTuple):
     spared: np.ndarray  # the share of it that Efron's method spares a row with an event at that time
 
     @classmethod
-    def of(cls, likelihood: PartialLikelihood, params: np.ndarray) -> "Hazards":
+    def of(cls, likelihood: PartialLikelihood, params: np.ndarray) -> "PooledHazards":
         timeline = likelihood.timeline
         log_hazard, spared = np.zeros((2, len(timeline.time)))
 
@@ -51,7 +51,7 @@ class Hazards(NamedTuple):
         return cls(timeline.stratum.astype(np.int64), timeline.time, log_hazard, spared)
 
     @classmethod
-    def joined(cls, parts: list["Hazards"]) -> "Hazards":
+    def joined(cls, parts: list["PooledHazards"]) -> "PooledHazards":
         """Of shards. The fragments of a stratum each have all of its times."""
         whole = cls(*map(np.concatenate, zip(*parts, strict=True)))
         order = np.lexsort((whole.time, whole.stratum))
@@ -60,10 +60,10 @@ class Hazards(NamedTuple):
         )
         return whole.at(order[is_new])
 
-    def at(self, lines: np.ndarray) -> "Hazards":
-        return Hazards(*(each[lines] for each in self))
+    def at(self, lines: np.ndarray) -> "PooledHazards":
+        return PooledHazards(*(each[lines] for each in self))
 
-    def recoded(self, strata: np.ndarray) -> "Hazards":
+    def recoded(self, strata: np.ndarray) -> "PooledHazards":
         """For rows whose stratum i is strata[i] here."""
         start, stop = (np.searchsorted(self.stratum, strata, side) for side in ("left", "right"))
         code = np.arange(len(strata)).repeat(stop - start)
@@ -100,7 +100,7 @@ class Hazards(NamedTuple):
             raise OutOfRange
         return expected
 
-    def _timeline(self, shard: Shard, cause: int) -> tuple["Hazards", Timeline]:
+    def _timeline(self, shard: Shard, cause: int) -> tuple["PooledHazards", Timeline]:
         """The times that the shard's rows reach. Those that differ from a row's by rounding error are tied to it."""
         cohort = shard.cohort
         entries = () if cohort.entry is None else (cohort.entry,)

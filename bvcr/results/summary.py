@@ -151,7 +151,7 @@ def _cause_facts(model: Model, masked: MaskedFit, statistics: dict[str, Any]) ->
     if model.frailty and (lower := statistics["frailty_variance_lower"]) is not None:
         upper = statistics["frailty_variance_upper"]
         limits = f"{lower:.3g} to {'any' if upper is None else format(upper, '.3g')}"
-        yield "Frailty variance", f"{statistics['frailty_variance']:.3g} (95% CI {limits})"
+        yield "Frailty", f"variance {statistics['frailty_variance']:.3g} (95% CI {limits})"
     yield "AIC", f"{aic}, with {statistics['edf']:.1f} effective parameters"
     outcome = "yes, in" if statistics["converged"] else "NO, stopped after"
     yield "Converged", f"{outcome} {statistics['iterations']} iterations"

@@ -85,6 +85,16 @@ def test_copies_of_one_group_have_no_variance_and_groups_within_strata_no_limits
     assert alone.statistics().select("frailty_variance", *LIMITS).row(0) == (0, None, None)
 
 
+def test_groups_that_a_covariate_explains_are_left_with_no_effects():
+    table = frail_table(0, 1_000, variance=0, strata=20).with_columns(
+        clinic=pl.col("level").rank("dense") // 5
+    )
+    fit, bare = (replace(MODEL, fixed=each, cluster="x").fit(table) for each in (["z", "level"], []))
+    assert fit.statistics()["frailty_variance"].item() == 0 < bare.statistics()["frailty_variance"].item()
+    assert not fit.frailties().select("estimate", "se").to_numpy().any()
+    assert_close(fit[1].covariance, replace(fit.model, frailty=None).fit(table)[1].covariance, 1e-6)
+
+
 def test_an_infinite_term_is_still_found():
     table = frail_table(3, strata=30).with_columns(never=(pl.col("event") != 1) & (pl.col("x") > 4))
     fit = quiet(replace(MODEL, fixed=["z", "never"]).fit, table)

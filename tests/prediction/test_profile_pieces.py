@@ -110,4 +110,4 @@ def test_a_pooled_baseline_with_too_many_times_is_kept_whole_or_refused(small_pi
     assert_same(fit_of("plain").profile, table(), small_pieces)
     monkeypatch.setattr(workspace.Workspace, "table_limit", 1e6)
     with pytest.raises(DataError, match="distinct event times.*Round the times"):
-        fit_of("plain").profile(table().drop_nulls(), **small_pieces)
+        fit_of("plain").profile(table().drop("amount").drop_nulls(), **small_pieces)
