@@ -135,6 +135,9 @@ def _predict(parser: ArgumentParser) -> None:
     add = parser.add_argument
     add("--no-se", dest="se", action="store_false", help="skip standard errors and limits, for speed")
     add("--path", action="store_true", help="one curve for each id, along its rows' changing covariates")
+    _list_flag(parser, "--keep", help="columns of the data to copy to the result, such as an ID")
+    unseen = "a level or stratum that was not fitted is an error (the default), or gives null"
+    add("--unseen", choices=("error", "null"), default="error", help=unseen)
 
 
 def _standardize(parser: ArgumentParser) -> None:
@@ -168,9 +171,6 @@ def _risks(parser: ArgumentParser) -> None:
     )
     measures = ("incidence", "time_lost")
     add("--measure", choices=measures, default=measures[0], help="time_lost is the area under the incidence")
-    _list_flag(parser, "--keep", help="columns of the data to copy to the result, such as an ID")
-    unseen = "a level or stratum that was not fitted is an error (the default), or gives null"
-    add("--unseen", choices=("error", "null"), default="error", help=unseen)
 
 
 def _profile(parser: ArgumentParser) -> None:

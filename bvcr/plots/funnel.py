@@ -21,6 +21,7 @@ class FunnelOptions:
     data: Any
     by: Any = None
     within: Any = None
+    norm: Any = None
     null: str = "poisson"
     level: float = 0.95
     min_cell: int | None = None
@@ -38,6 +39,7 @@ def funnel(subject: Subject, ax: Any, options: FunnelOptions) -> Any:
         options.within,
         options.null,
         min_cell=options.min_cell,
+        norm=options.norm,
     )
     return draw_funnel(found, subject.cause, subject.outcome, options.min_cell, ax)
 
