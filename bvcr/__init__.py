@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from bvcr.results.export import format_table
     from bvcr.results.pooling import pool
     from bvcr.results.profile_changes import compare_profiles
+    from bvcr.results.profile_summary import summarize_profile
 
 __version__ = "0.2.0"
 __all__ = [
@@ -40,6 +41,7 @@ __all__ = [
     "plots",
     "pool",
     "simulate",
+    "summarize_profile",
 ]
 _HOMES = {
     "Fit": "fit",
@@ -51,6 +53,7 @@ _HOMES = {
     "incidence_test": "observed.gray",
     "pool": "results.pooling",
     "compare_profiles": "results.profile_changes",
+    "summarize_profile": "results.profile_summary",
 }
 
 

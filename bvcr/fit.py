@@ -284,6 +284,7 @@ class Fit:
         keep_flags: bool = False,
         null: str = "poisson",
         within: str | Sequence[str] | None = None,
+        norm: "Data | None" = None,
         outside: str = "error",
         memory: int | str | None = None,
         client: "Client | None" = None,
@@ -292,7 +293,8 @@ class Fit:
         """Observed and expected events and a flag for each group; by default the frailty's, or each stratum.
 
         `null="empirical"` flags only the groups that differ by more than ordinary ones do.
-        `within` lists the strata columns that keep their own baselines; by default those that cut across the groups.
+        `within` lists the strata and frailty columns to adjust for; by default those that cut across the groups.
+        `norm` is other rows, from which the pooled baseline and the empirical null come.
         `memory`, `client` and `scratch` are as for `Model.fit`.
         """
         from bvcr.prediction.profile import profile
@@ -301,7 +303,7 @@ class Fit:
 
         check_min_cell(min_cell)
         fitted, placement = self._fitted.for_rows(outside), Placement(memory, client, scratch)
-        found = profile(fitted, data, by, level, within, null, placement, min_cell=min_cell)
+        found = profile(fitted, data, by, level, within, null, placement, norm, min_cell)
         return mask_profile(found.table, min_cell, found.people, keep_flags)
 
     def score(self, data: Data, times: Points, *, outside: str = "error") -> pl.DataFrame:

@@ -10,6 +10,7 @@ from benchmarks.study import (
     background,
     few_events,
     frailty,
+    measures,
     placebos,
     pooling,
     profiles,
@@ -38,6 +39,7 @@ STUDIES = {
     "ratios": pooling.run,
     "frailty": frailty.run,
     "profiles": profiles.run,
+    "measures": measures.run,
     "subdistribution": subdistribution.run,
 }
 

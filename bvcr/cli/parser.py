@@ -178,9 +178,10 @@ def _profile(parser: ArgumentParser) -> None:
     _list_flag(
         parser, "--by", help="the columns that define the groups (default: the frailty's, or the strata)"
     )
-    _list_flag(parser, "--within", help="the strata columns that keep their own baselines; '' pools them all")
+    _list_flag(parser, "--within", help="the strata and frailty columns to adjust for; '' pools them all")
     add, nulls = parser.add_argument, ("poisson", "empirical")
     add("--null", choices=nulls, default=nulls[0], help="empirical allows for the spread of ordinary groups")
+    add("--norm", nargs="+", metavar="DATA", help="the rows to compare with (default: the data themselves)")
     add(
         "--compare",
         type=_path,

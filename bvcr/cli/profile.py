@@ -13,7 +13,6 @@ from bvcr.estimation.record import FitRecord
 from bvcr.model import Source
 from bvcr.prediction.profile import Profile, default_groups, profile
 from bvcr.prediction.workspace import Placement
-from bvcr.reading import files
 from bvcr.results.masking import check_min_cell, mask_notes, mask_profile
 from bvcr.results.profile_changes import compare_profiles
 from bvcr.runtime.atomic import replacing_together
@@ -35,7 +34,7 @@ def run(arguments: Namespace) -> int:
         raise ModelError(f"--out and --report cannot both be {arguments.out}.")
     with ExitStack() as stack:
         for path in paths:
-            stack.enter_context(reserving([path], [*request.inputs(), *(files(norm) if norm else ())]))
+            stack.enter_context(reserving([path], request.inputs()))
         with (
             console.collecting_warnings() as raised,
             announcing_compilation(),
@@ -55,7 +54,9 @@ def run(arguments: Namespace) -> int:
                     from bvcr.report.facilities import facilities_page
 
                     changes = table if arguments.compare else None
-                    page = facilities_page(fits[0], found[0], changes, notes, min_cell, _sources(arguments), arguments.keep_flags)
+                    page = facilities_page(
+                        fits[0], found[0], changes, notes, min_cell, _sources(arguments), arguments.keep_flags
+                    )
                     drafts[-1].write_text(page, encoding="utf-8")
     if not arguments.out:
         deliver([table], None)
@@ -82,4 +83,14 @@ def _profile(
 ) -> Profile:
     """The other fit is profiled by the first one's groups."""
     by = arguments.by or (None if fitted is first else default_groups(first.model))
-    return profile(fitted, data, by, arguments.level, arguments.within, arguments.null, placement, norm, arguments.min_cell)
+    return profile(
+        fitted,
+        data,
+        by,
+        arguments.level,
+        arguments.within,
+        arguments.null,
+        placement,
+        norm,
+        arguments.min_cell,
+    )

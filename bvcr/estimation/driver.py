@@ -157,7 +157,8 @@ def _warn_of_sampling_weights(layout: Layout) -> None:
     if model.frailty and model.cluster and model.weights:
         layout.note(
             f"The frailty takes {model.weights!r} as counts of rows, also with cluster. If they are sampling weights, "
-            "its variance and its groups' effects depend on their scale, and are not to be trusted."
+            "its variance and its groups' effects depend on their scale, and are not to be trusted.",
+            code="weights-not-counts",
         )
 
 

@@ -173,7 +173,7 @@ class Smoother:
             start and start.if_free(free),
             tolerance=PILOT_TOLERANCE,
         )
-        return measure_design_effect(self.estimator.backend, problem, objective, pilot, free), pilot.evaluated
+        return measure_design_effect(self.estimator, problem, objective, pilot, free), pilot.evaluated
 
     def _solve(self, objective: Objective, start: State | None, settings: np.ndarray | None) -> SmoothedFit:
         prior = self._prior(objective.coordinates.design)

@@ -47,7 +47,12 @@ def check_groups(
     if term := frailty_term(fitted.model):
         rows = frame["row"].filter(frame["group"] == UNSEEN) if frame.height else NO_ROWS
         check(
-            partial(warn_of_rows, f"{term.column!r} is a group that the frailty never saw", advice=advice),
+            partial(
+                warn_of_rows,
+                f"{term.column!r} is a group that the frailty never saw",
+                advice=advice,
+                code="new-group",
+            ),
             rows,
         )
 

@@ -154,6 +154,7 @@ def warn_of_later_events(fitted: FitRecord, rows: ProfiledRows, norm: ProfiledRo
             Count(later, "event"),
             " after the norm's longest follow-up, where it expects none, so ratios are too high. "
             "Censor the rows at the same time as the norm's.",
+            code="beyond-follow-up",
         ).about(each.cause)
         for each in fitted.causes
         if (later := int(exits.filter(pl.col("time") > last, outcome=each.cause)[COUNT].sum()))

@@ -25,7 +25,7 @@ from bvcr.prediction.checks import checked
 from bvcr.prediction.curves import CHUNK_VALUES, UNDETERMINED, Curves, check_measure, parts
 from bvcr.prediction.doubts import UNKNOWN, DoubtedCurves, Doubts
 from bvcr.prediction.eventless import Eventless
-from bvcr.prediction.frail_curves import curves_of
+from bvcr.prediction.frail_curves import check_groups, curves_of
 from bvcr.prediction.lending import Lines, borrowed, lend, without_baselines
 from bvcr.prediction.new_rows import KEPT
 from bvcr.prediction.population import Given, Population
@@ -187,6 +187,7 @@ def _table(
     lines, frame, place = find_curves(
         fitted, source.drop(KEPT, strict=False), given == "entry", question.path, given is None
     )
+    check_groups(fitted, frame)
     curves, causes, count = lines.height, len(fitted.causes), len(question.times)
     values: dict[str, pl.Series] = {}
     if frame.height:

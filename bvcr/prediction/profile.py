@@ -97,9 +97,11 @@ def profile(
     if norm is None:
         rows, counts, people = _count_pooled(fitted, data, labels, given, placement, min_cell, is_norm=False)
         groups, standard = rows.groups, counts
-        warn([Note.of(ONE_GROUP)] * (groups.height == 1))
+        warn([Note.of(ONE_GROUP, code="adjusted-away")] * (groups.height == 1))
     else:
-        groups, counts, people, standard = _count_against(fitted, data, norm, labels, given, placement, min_cell)
+        groups, counts, people, standard = _count_against(
+            fitted, data, norm, labels, given, placement, min_cell
+        )
     names = spare_names([each.column for each in labels], (*COLUMNS, EFFECTIVE))
     shown = dict(zip(names, groups, strict=True))
     tables, means, nulls = [], [], {}

@@ -173,7 +173,15 @@ def _with_effects(fitted: FitRecord, kept: list[Wanted]) -> list[Wanted]:
             text = (
                 f"This fit was saved without its baselines, and so without the effects of {each.column!r}, "
             )
-            warn([Note.of(text, "which is pooled and not adjusted for. Save it with baselines=True.")])
+            warn(
+                [
+                    Note.of(
+                        text,
+                        "which is pooled and not adjusted for. Save it with baselines=True.",
+                        code="column-absent",
+                    )
+                ]
+            )
             return [other for other in kept if other != each]
     return kept
 

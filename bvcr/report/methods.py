@@ -50,8 +50,11 @@ def _model(fitted: FitRecord) -> Iterator[str]:
     if model.weights:
         yield f"Rows were weighted by {_columns(model, [model.weights])}."
     if frailty := frailty_term(model):
+        adjusted = ", adjusted for the strata" if frailty.adjusted and model.strata else ""
         variance = (
-            "estimated by marginal likelihood" if frailty.variance is None else f"set to {frailty.variance:g}"
+            f"estimated by marginal likelihood{adjusted}"
+            if frailty.variance is None
+            else f"set to {frailty.variance:g}"
         )
         yield f"A gamma frailty was shared within {_columns(model, [frailty.column])}, its variance {variance}."
     if fitted.data.missing:

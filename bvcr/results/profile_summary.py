@@ -22,7 +22,7 @@ def summarize_profile(profile: pl.DataFrame) -> pl.DataFrame:
         text = (
             "The profile is masked, so the summary leaves out what is hidden. Summarize it without min_cell."
         )
-        warn([Note.of(text)])
+        warn([Note.of(text, code="masked-input")])
     mean, reliability = (
         pl.col(EFFECTIVE if EFFECTIVE in profile.columns else "expected"),
         pl.col("reliability"),

@@ -66,7 +66,7 @@ SPLIT_FITS = {
     ),
     "frailty": (replace(FRAIL, strata=None), "auto"),
     "frailty with every option": (
-        replace(FULL, strata="site", causes=[1], cluster=None, frailty="clinic"),
+        replace(FULL, strata="site", causes=[1], frailty="clinic"),
         None,
     ),
 }

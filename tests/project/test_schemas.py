@@ -12,7 +12,17 @@ import pytest
 from jsonschema import Draft202012Validator
 from referencing import Registry, Resource
 
-from bvcr import Fit, Penalty, compare, compare_profiles, describe, incidence, incidence_test, limits
+from bvcr import (
+    Fit,
+    Penalty,
+    compare,
+    compare_profiles,
+    describe,
+    incidence,
+    incidence_test,
+    limits,
+    summarize_profile,
+)
 from data_schemas import describe_fit
 from tests.helpers.results import RICH, dated_table, quiet_fit
 
@@ -46,6 +56,7 @@ CALLS = {
     "describe": lambda fit: describe(RICH, TABLE, "sex"),
     "compare": lambda fit: compare(fit, fit),
     "compare_profiles": lambda fit: compare_profiles(*[fit.profile(TABLE, "site")] * 2),
+    "summarize_profile": lambda fit: summarize_profile(fit.profile(TABLE, "site")),
     "incidence": lambda fit: incidence(RICH, TABLE, "sex", [3, 1e3]),
     "incidence_test": lambda fit: incidence_test(replace(RICH, cluster=None), TABLE, "group"),
     "frailties": lambda fit: quiet_fit(replace(RICH, cluster=None, frailty="ward"), TABLE).frailties(),
@@ -92,7 +103,8 @@ def test_the_saved_records_have_not_changed_unnoticed():
 @pytest.mark.parametrize("name", CALLS)
 def test_tables_are_as_described(fit, name):
     table, described = CALLS[name](fit), SCHEMAS["results.schema.json"]["$defs"][name]
-    assert [column for column in table.columns if column in described["properties"]] == described["required"]
+    expected = described["required"] + ["effective_expected"] * (name == "profile")  # the model has clusters
+    assert [column for column in table.columns if column in described["properties"]] == expected
     for column in table.select(pl.selectors.numeric()):
         form = described["properties"].get(column.name, described["additionalProperties"])
         if form.get("type") in ("number", ["number", "null"]):

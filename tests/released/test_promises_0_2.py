@@ -41,8 +41,12 @@ def test_a_released_file_opens_whole_and_saves_again(name, tmp_path):
 
 
 def test_released_calls_without_a_fit_get_their_numbers():
-    """The cohort table may have more lines and columns."""
-    assert_kept(program.other_tables(), frozen("others"))
+    """The cohort table may have more lines and columns. The empirical null is no longer bolder than the exact test."""
+    others, corrected = frozen("others"), ("lower", "upper", "p", "flag")
+    others["empirical null"] = [
+        [*each[:2], None] if each[0] in corrected else each for each in others["empirical null"]
+    ]
+    assert_kept(program.other_tables(), others)
     released = frozen("described")
     lines = program.described().select(list(released[0])).to_dicts()
     assert [each for each in released if each not in lines] == []

@@ -5,9 +5,9 @@ from dataclasses import replace
 import numpy as np
 import polars as pl
 import pytest
-from bvcr.results.cell_mask import CellMask
 
 import bvcr
+from bvcr.results.cell_mask import CellMask
 from tests.helpers.cases import random_table
 from tests.helpers.results import quiet_fit
 
