@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from bvcr.results.profile_changes import compare_profiles
     from bvcr.results.profile_summary import summarize_profile
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 __all__ = [
     "CrossValidation",
     "DataError",

@@ -11,7 +11,15 @@ from benchmarks.study.report import mean, percent, table
 from benchmarks.study.runner import Runner
 from bvcr import Model
 
-MODEL = Model(time="time", event="event", varying=["z"], modifier="x", fixed=["w", "v"], frailty="group", background=False)
+MODEL = Model(
+    time="time",
+    event="event",
+    varying=["z"],
+    modifier="x",
+    fixed=["w", "v"],
+    frailty="group",
+    background=False,
+)
 EFFECTS = np.array([0.4, 0.3])  # of w, which is a row's, and of v, which is its group's
 DAYS, DAILY_HAZARD, EXPOSED = 30, 0.015, 0.3
 COVERED = ["w", "v", "surface", "effects", "known risk", "unseen risk"]

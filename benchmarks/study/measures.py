@@ -85,7 +85,7 @@ def replicate(case: Claims, seed: int) -> dict[str, float]:
 def run(runner: Runner, replicates: int) -> list[str]:
     fits, flags, measures = [], [], ("iur", "squared correlation")
     for index, case in enumerate(CASES):
-        result = runner.run(f"measures-{index}", partial(replicate, case), replicates)
+        result = runner.run(f"measures-{index}", partial(replicate, case), max(2 * replicates // 5, 2))
         named = [f"{case.variance:g}", case.choice]
         fits.append([*named, mean(result["variance"]), *(percent(result[name]) for name in COVERED)])
         flags.append(

@@ -31,7 +31,7 @@ from bvcr.estimation.record import CauseRecord, DataSummary, FitRecord
 from bvcr.frailty.integrated import Integrated
 from bvcr.frailty.risks import Cells
 from bvcr.likelihood.at_risk import count_at_risk, measure_reach
-from bvcr.likelihood.tasks import residual_products
+from bvcr.likelihood.tasks import evaluation_by_events
 from bvcr.model import CrossValidation, Model, Smoothing, Source
 from bvcr.model.model import frailty_term
 from bvcr.model.smoothing import as_smoothing, fold_column
@@ -217,7 +217,7 @@ def _complete(estimator: Estimator, estimate: Estimate) -> Estimate:
         estimate.penalties and not estimate.frailty and any(term.gives_way for term in estimate.design.terms)
     ):
         point = problem, estimate.params, backend.risk_sums(problem, estimate.params)
-        estimate = replace(estimate, event_products=backend.total(residual_products, *point))
+        estimate = replace(estimate, event_products=backend.total(evaluation_by_events, *point).information)
     return replace(estimate, few_events=terms_with_few_events(estimator, estimate))
 
 

@@ -17,9 +17,7 @@ from bvcr.estimation.objective import Objective, State
 from bvcr.estimation.prior import Prior, smoothed_terms
 from bvcr.estimation.uncertainty import smoothing_variance
 from bvcr.likelihood.derivatives import Evaluation
-from bvcr.likelihood.fragments import ShiftedSums
-from bvcr.likelihood.residuals import evaluate_by_events
-from bvcr.likelihood.shard import Problem, Shard
+from bvcr.likelihood.tasks import evaluation_by_events
 
 PROBE_TOLERANCE = 1e-3  # in log marginal likelihood; a probe only decides whether a design is worth a fit
 MANY_ROWS = 100_000  # with fewer, passes are cheap
@@ -149,7 +147,7 @@ class Smoother:
         backend = self.estimator.backend
 
         def evaluate(params: np.ndarray) -> Evaluation:
-            return backend.total(_by_events, problem, params, backend.risk_sums(problem, params))
+            return backend.total(evaluation_by_events, problem, params, backend.risk_sums(problem, params))
 
         return Objective(evaluate, coordinates, self.estimator.rows, backend.layout.survey.mean_weight, start)
 
@@ -182,10 +180,6 @@ class Smoother:
         tuner = MarginalTuner(objective, aliasing.free, prior, self.dispersion, settings)
         solution = maximize(objective, self._first_curvature(prior), aliasing.free, start, retune=tuner)
         return SmoothedFit(objective, aliasing, solution, tuner.posterior(solution.state))
-
-
-def _by_events(shard: Shard, problem: Problem, params: np.ndarray, total: ShiftedSums | None) -> Evaluation:
-    return evaluate_by_events(shard.likelihood(problem, total), params)
 
 
 def _state_near(objective: Objective, params: np.ndarray) -> State | None:

@@ -112,10 +112,6 @@ def evaluate_by_events(likelihood: PartialLikelihood, params: np.ndarray) -> Eva
     )
 
 
-def event_products(likelihood: PartialLikelihood, params: np.ndarray) -> np.ndarray:
-    return evaluate_by_events(likelihood, params).information
-
-
 def weighted_information(likelihood: PartialLikelihood, params: np.ndarray, factor: np.ndarray) -> np.ndarray:
     """The information with each time's share multiplied by its positive factor. There must be events."""
     effects = likelihood.effects(params)

@@ -10,7 +10,7 @@ from bvcr.cohort.coding import CENSORED
 from bvcr.likelihood.derivatives import Evaluation
 from bvcr.likelihood.folds import BUCKETS, Folds
 from bvcr.likelihood.fragments import ShiftedSums
-from bvcr.likelihood.residuals import event_products, new_score_sums, score_sums
+from bvcr.likelihood.residuals import evaluate_by_events, new_score_sums, score_sums
 from bvcr.likelihood.shard import Problem, Shard
 
 
@@ -23,10 +23,10 @@ def evaluate(shard: Shard, problem: Problem, params: np.ndarray, total: ShiftedS
     return shard.likelihood(problem, total).evaluate(params)
 
 
-def residual_products(
+def evaluation_by_events(
     shard: Shard, problem: Problem, params: np.ndarray, total: ShiftedSums | None
-) -> np.ndarray:
-    return event_products(shard.likelihood(problem, total), params)
+) -> Evaluation:
+    return evaluate_by_events(shard.likelihood(problem, total), params)
 
 
 def logliks(shard: Shard, problem: Problem, candidates: np.ndarray) -> np.ndarray:

@@ -72,11 +72,8 @@ class _Job:
             shard.frame["group"].to_numpy()[shard.cohort.order] if "group" in shard.frame.columns else None
         )
         for each in fitted.causes:
-            code, effects, offsets = (
-                fitted.outcomes.causes.index(each.cause),
-                each.estimate.group_effects,
-                None,
-            )
+            code, effects = fitted.outcomes.causes.index(each.cause), each.estimate.group_effects
+            offsets = None
             if group is not None and effects:
                 offsets = np.where(group == UNSEEN, 0.0, effects.estimate[group])
             problem = Problem(each.estimate.design, code, fitted.model.ties == "efron")

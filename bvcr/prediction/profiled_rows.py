@@ -95,9 +95,8 @@ class ProfiledRows:
         cells = survey.tallies["cells"]
         if strata and not has_norm:
             _warn_if_alone(cells, strata, labels, "The strata of {} keep their own baselines")
-        if (
-            frailty and not has_norm and not set(labels) <= set(roles.stratum_columns(model))
-        ):  # or else the fit kept them apart
+        were_apart = set(labels) <= set(roles.stratum_columns(model))  # in the fit
+        if frailty and not has_norm and not were_apart:
             _warn_if_alone(
                 survey.tallies["frailty"], frailty, labels, "The values of {} keep their own frailties"
             )
