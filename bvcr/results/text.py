@@ -6,8 +6,6 @@ import unicodedata
 from collections.abc import Iterable, Sequence
 from datetime import timedelta
 
-import numpy as np
-
 from bvcr.model.model import Model, is_subdistribution
 from bvcr.model.points import EPOCH
 
@@ -55,6 +53,8 @@ def label(value: object) -> str:
     """A value as a name. A float that was stored in 32 bits reads 0.1, and not 0.10000000149011612."""
     if not isinstance(value, float):
         return str(value)
+    import numpy as np  # only now, since --help needs none
+
     narrow = abs(value) < 1e7 and float(np.float32(value)) == value and float(f"{value:.12g}") != value
     return str(float(str(np.float32(value)) if narrow else f"{value:.12g}"))
 

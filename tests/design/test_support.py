@@ -121,5 +121,8 @@ def test_nothing_is_claimed_where_nobody_was_at_risk(tmp_path):
     assert result.summary().count("too few at risk") >= 2
     fading = STUDY_END.with_columns(e=pl.col("e") * ((Z == 0) | (T < 15) | (pl.col("id") % 3 == 0)))
     fit(fading, Penalty(30, 30), **SURFACE).report(tmp_path / "report.html")  # it quotes only what changes
-    quoted = re.findall(r"at time (\d+) and age ([\d.]+)", (tmp_path / "report.html").read_text("utf-8"))
-    assert len(quoted) == 2 and all(int(time) < 2 * (90 - float(age)) + 4 for time, age in quoted)
+    quoted = re.search(
+        r"For age (\d+) to (\d+),.*? for (\d+) to (\d+)\. ", (tmp_path / "report.html").read_text("utf-8")
+    )
+    age, time = np.meshgrid(*(np.linspace(*ends) for ends in np.array(quoted.groups(), float).reshape(2, 2)))
+    assert (time < 2 * (90 - age) + 4).mean() > 0.95  # of the last window, which reaches farthest

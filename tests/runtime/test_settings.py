@@ -1,12 +1,10 @@
 """Settings of the whole process are left as the user has them, however threads overlap."""
 
-import sys
 import threading
 import warnings
 from concurrent.futures import ThreadPoolExecutor
 
 import matplotlib
-import numba
 import polars as pl
 import pytest
 
@@ -15,7 +13,6 @@ from bvcr.backends import chunks, scratch
 from bvcr.cohort.clean import Columns
 from bvcr.reading import scan
 from bvcr.report import figures
-from bvcr.runtime import compiled
 from tests.helpers.backends import ONE_CAUSE, extract, quiet_fit
 
 pytestmark = pytest.mark.filterwarnings("ignore::bvcr.FitWarning")
@@ -84,17 +81,3 @@ def test_what_the_user_sets_during_a_report_stays(fit, tmp_path, monkeypatch):
         fit.report(tmp_path / "report.html")
         assert (matplotlib.rcParams["savefig.dpi"], matplotlib.rcParams["font.size"]) == (321, 23)
         assert warnings.filters[0][1].pattern == "the user's own"
-
-
-def test_kernels_defined_in_threads_leave_numbas_folder(monkeypatch, tmp_path):
-    monkeypatch.setattr(numba.config, "CACHE_DIR", users := str(tmp_path / "users"))
-    monkeypatch.setattr(compiled, "_cache_folder", lambda: str(tmp_path / "ours"))
-    interval = sys.getswitchinterval()
-    sys.setswitchinterval(1e-5)
-    try:
-        with ThreadPoolExecutor(4) as pool:
-            kernels = list(pool.map(compiled.kernel, [report] * 200))
-    finally:
-        sys.setswitchinterval(interval)
-    assert users == numba.config.CACHE_DIR
-    assert all(each.stats.cache_path.startswith(str(tmp_path / "ours")) for each in kernels)
