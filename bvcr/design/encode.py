@@ -144,17 +144,34 @@ def _entries(
     design: Design, terms: list[Term], columns: Arrays, chunk: slice, place: np.ndarray
 ) -> Iterator[Placed]:
     """The terms' values that are not zero, in ascending order of slot. One column's levels come together."""
-    for _, (term, *_) in groupby(terms, key=lambda term: (type(term), term.column, term.key)):
-        values = _values(term, columns, chunk)
-        at = np.flatnonzero(values != 0)
-        values, least = values[at].astype(float)[None], design.first_slot[term.name]
-        first = np.full(len(at), least)
-        if term.level is not None:
-            first, values = first + (values[0].astype(int) - 1) * term.shape[0], np.ones(values.shape)
-        if term.modifier and term.modifier_basis:
-            shift, basis = term.modifier_basis.local(columns[Wanted(term.modifier, Role.AXIS).key][chunk][at])
-            first, values = first + shift - term.omitted, values * basis
-        yield Placed(place[at], first, values, least)
+    for _, (term, *others) in groupby(terms, key=lambda term: (type(term), term.column, term.key)):
+        least = design.first_slot[term.name]
+        for at, position, values in _nonzero(design, [term, *others], columns, chunk):
+            first, values = np.full(len(at), least) + position * term.shape[0], values[None]
+            if term.modifier and term.modifier_basis:
+                along = columns[Wanted(term.modifier, Role.AXIS).key][chunk][at]
+                shift, basis = term.modifier_basis.local(along)
+                first, values = first + shift - term.omitted, values * basis
+            yield Placed(place[at], first, values, least)
+
+
+def _nonzero(
+    design: Design, terms: list[Term], columns: Arrays, chunk: slice
+) -> Iterator[tuple[np.ndarray, np.ndarray | int, np.ndarray]]:
+    """Of one column: rows, the position among `terms` of each one's term, and its value. A row's terms ascend."""
+    if terms[0].level is None:
+        values = _values(terms[0], columns, chunk)
+        yield (at := np.flatnonzero(values != 0)), 0, values[at].astype(float)
+        return
+    codes = columns[str(terms[0].key)][chunk]
+
+    def own(chosen: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        return (at := np.flatnonzero(chosen)), codes[at].astype(int) - 1, np.ones(len(at))
+
+    if centred := next((design.level_code(term) for term in terms if term.centre), 0):
+        yield own((codes > 0) & (codes < centred))
+        yield (at := np.flatnonzero(codes != centred)), centred - 1, np.full(len(at), -1.0)
+    yield own(codes > centred)
 
 
 def _compress(chunks: list[list[Placed]], rows: int, run: Mapper) -> Sparse:

@@ -21,7 +21,7 @@ from bvcr.design.interactions import Multiplier, keeps_every_level, product_term
 from bvcr.design.terms import AnyTerm, BackgroundTerm, FixedTerm, SmoothTerm, Term, VaryingTerm
 from bvcr.errors import DataError, ModelError, suggest
 from bvcr.model import Model, Smooth, Spline, Varying
-from bvcr.model.model import strata_columns, varying_smooths, varying_terms
+from bvcr.model.model import columns_read, covariate_columns, strata_columns, varying_smooths, varying_terms
 from bvcr.model.points import as_number
 from bvcr.model.terms import Interaction, OpenSize
 from bvcr.notes import Note, Part
@@ -30,6 +30,9 @@ from bvcr.reading.roles import Role, Wanted
 
 # A column that is not zero in more than this share of the rows is centred and stored for every row.
 DENSE_SHARE = 0.7
+# A background is that of an exposure's level if it has more than this share of the rows. Were it that of a small
+# reference group, smoothing would pull it towards the majority's, and the effect towards a constant.
+MAJORITY = 0.6
 EXTREME_SCALE = 1e140  # beyond it, either way, sums of squares leave floating point's range
 # Knots that crowd towards the start are at (exp(cu) − 1) / (exp(c) − 1) of the range, for even u. Of three
 # knots, the first is then at 3% or at 0.3%.
@@ -211,7 +214,9 @@ class Layout:
         absorbing = {None, *backgrounds, *(term.column for term in varying_smooths(self.model))}
         terms: list[AnyTerm] = []
         for varying in varying_terms(self.model):
-            terms += self._varying_terms(varying, choices, varying.modifier in absorbing)
+            own = self._varying_terms(varying, choices, varying.modifier in absorbing)
+            is_free = varying.modifier in backgrounds and not self._has_main_effect(str(varying.modifier))
+            terms += map(self._from_majority, own) if is_free else own
         of_backgrounds = [each for modifier in backgrounds for each in self.background(modifier, terms)]
         terms += [*self._adjusters(choices), *of_backgrounds]
         design = Design(
@@ -223,6 +228,18 @@ class Layout:
                 "Use smaller splines, fewer varying terms or fewer levels."
             )
         return design
+
+    def _has_main_effect(self, modifier: str) -> bool:
+        """Such a term is that of the unexposed, and so the background must be theirs too."""
+        smooths = (term.column for term in self.model.fixed if isinstance(term, Smooth))
+        own = columns_read(self.model, modifier)
+        return any(
+            own & columns_read(self.model, each) for each in (*covariate_columns(self.model), *smooths)
+        )
+
+    def _from_majority(self, term: VaryingTerm) -> VaryingTerm:
+        is_indicator = term.level is not None or self.survey.extents[str(term.key)].is_indicator
+        return replace(term, centre=1.0) if is_indicator and term.mean > MAJORITY else term
 
     def _named_apart(self, terms: list[AnyTerm]) -> Iterator[AnyTerm]:
         """A column may be called `k[b]` or `s(x)`. Results find terms by name, so the later one is renamed."""
@@ -331,7 +348,7 @@ class Layout:
     def _varying_terms(
         self, varying: Varying, choices: Mapping[TermSpline, Knots], shift_is_absorbed: bool
     ) -> Iterator[VaryingTerm]:
-        """Beside a background a 0/1 exposure keeps its zero, so that the background is that of the unexposed."""
+        """Beside a background a 0/1 exposure is not centred at its mean, which no row has."""
         axes, centred = self._term_bases(varying, choices), shift_is_absorbed
         if varying.modifier:
             axes.update(modifier=varying.modifier, dated=self.axis(varying.modifier).dated)

@@ -15,7 +15,7 @@ Distribution = Callable[[str], tuple[np.ndarray, np.ndarray]]  # a column's dist
 class Term(Struct, frozen=True, kw_only=True, tag_field="kind"):
     """value × B̆(modifier) × B(time), where either basis may be absent.
 
-    The value is a numeric column less `centre`, or the indicator of `level`, or 1 if there is no `key`.
+    The value is a numeric column or the indicator of `level`, less `centre`; or 1 if there is no `key`.
     """
 
     name: str

@@ -143,7 +143,8 @@ class SurfaceGaps:
         matters = np.take(self._empty.any(axis=1), place)
         if term.key:
             values = columns[term.key]
-            matters &= values != 0 if term.level is None else values == self._design.level_code(term)
+            values = values if term.level is None else values == self._design.level_code(term)
+            matters &= values != (term.centre == 1)  # a background holds all of a majority's hazard
         return np.where(matters, place, np.int8(-1))
 
     def doubts(self, place: np.ndarray, opens: np.ndarray, closes: np.ndarray) -> np.ndarray:

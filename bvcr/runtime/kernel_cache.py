@@ -39,9 +39,7 @@ def cache_folders() -> list[Path]:
     """In order of preference. Kernels are looked for up to the first that can be written, and saved there."""
     roots = os.environ.get("NUMBA_CACHE_DIR"), os.environ.get("XDG_CACHE_HOME") or "~/.cache"
     expanded = [os.path.expanduser(root) for root in roots if root]
-    found = [
-        Path(root) for root in expanded if not root.startswith("~")
-    ]  # as it stays for a user with no home
+    found = [Path(root) for root in expanded if not root.startswith("~")]  # it stays if there is no home
     return [root / "bvcr" / _sources_digest() for root in (*found, _PACKAGE / "__pycache__")]
 
 
@@ -78,7 +76,8 @@ class KernelCache(caching.NullCache):
         versions = sys.implementation.cache_tag, numba.__version__, llvmlite.__version__
         settings = numba.config.BOUNDSCHECK, int(numba.config.OPT)
         types = [str(each) for each in sigutils.normalize_signature(signature)[0]]
-        key = self._function.__module__, types, codegen.magic_tuple(), versions, settings
+        place = self._function.__module__, self._function.__code__.co_firstlineno
+        key = place, types, codegen.magic_tuple(), versions, settings
         return f"{self._function.__name__}-{hashlib.sha256(repr(key).encode()).hexdigest()[:32]}.nbc"
 
     def load_overload(self, signature: Any, target_context: Any) -> Any:

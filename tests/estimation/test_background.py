@@ -261,7 +261,7 @@ def test_causes_may_differ_in_having_one(tmp_path):
     assert_same_estimates(fit, loaded)
     assert loaded.standardize(rows, {"coin": [0, 1]}, 9).equals(fit.standardize(rows, {"coin": [0, 1]}, 9))
     loaded.report(tmp_path / "report.html", data=rows)
-    assert (tmp_path / "report.html").read_text("utf-8").count("The hazard at each value of age") == 1
+    assert (tmp_path / "report.html").read_text("utf-8").count("<figcaption>The hazard at each value of age") == 1
 
 
 @pytest.mark.parametrize(
@@ -332,3 +332,30 @@ def test_a_band_covers_that_of_a_tenth_of_the_penalty():
     band = fit.surface("coin", band="simultaneous")
     above, below = ((band[each] - band["estimate"]).abs() / band["se"] for each in ("upper", "lower"))
     assert min(above.min(), below.min()) > 2.3 and (above - below).abs().max() > 0.3
+
+
+def test_a_majority_is_the_backgrounds_origin_however_it_is_coded():
+    rows = aging(exposed=0.8, effect=0.3).with_columns(other=1 - pl.col("coin"))
+    rows = rows.with_columns(word=pl.col("coin").replace_strict({0: "a", 1: "b"}))
+    fits = {name: fit_terms(f"vary({name}, age)", rows) for name in ("other", "coin", "word")}
+    minority, risks = fits["other"].surface("other"), fits["other"].predict(rows.head(9), 10)
+    for name, term in (("coin", "coin"), ("word", "word[b]")):
+        found = fits[name].surface(term)
+        assert_close(found["estimate"], -minority["estimate"], 1e-5)
+        assert_close(found["se"], minority["se"], 1e-5)
+        assert_close(fits[name].predict(rows.head(9), 10)["incidence"], risks["incidence"], 1e-5)
+
+
+@pytest.mark.parametrize("majority", ["b", "c", "d"])
+def test_without_a_penalty_the_backgrounds_origin_changes_nothing(majority):
+    rows = ROWS.with_columns(
+        arm=pl.Series(np.random.default_rng(1).choice([*"abcd", *majority * 6], ROWS.height))
+    )
+    centred, plain = (
+        fit_terms(f"vary(arm, age, {SMALL}) {more}", rows, None, background=True) for more in ("", "+ age")
+    )
+    assert [
+        any(term.centre for term in each._fitted.design.terms if term.level) for each in (centred, plain)
+    ] == [True, False]
+    for level in "bcd":
+        assert_close(*(each.surface(f"arm[{level}]")["estimate"] for each in (centred, plain)), 1e-5)
