@@ -32,11 +32,10 @@ def backgrounds(case: Case) -> Iterator[Figure]:
     bare = case.changed(background=False)
     seconds = in_turns(7, checked_s=lambda: case.fit("auto"), bare_s=lambda: bare.fit("auto"))
     yield median_ratio("the check for a background", seconds, at_most=1.1)
-    # Those who left in the first half of the year come back sooner, which the check finds.
-    early = pl.col("discharge_date").dt.month() <= 5
-    seasonal = case.changed(
-        pl.when(early).then((pl.col("days") * 0.95).ceil()).otherwise("days").alias("days")
-    )
+    # Some early events of the first months are censored away, which makes a smooth background for the check to find.
+    share = 0.5 * (1 - pl.col("discharge_date").dt.ordinal_day() / 366) * (1 - pl.col("days") / 30)
+    kept = pl.Series(np.random.default_rng(0).random(case.table.height)) > share
+    seasonal = case.changed(pl.when(kept).then(case.model.event).otherwise(pl.lit(case.model.censored)))
     assert seasonal.fit("auto").statistics()["background_edf"].item() is not None
     untied = workload("continuous", UNTIED_ROWS)
     for name, own, without in (

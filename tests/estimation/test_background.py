@@ -261,7 +261,9 @@ def test_causes_may_differ_in_having_one(tmp_path):
     assert_same_estimates(fit, loaded)
     assert loaded.standardize(rows, {"coin": [0, 1]}, 9).equals(fit.standardize(rows, {"coin": [0, 1]}, 9))
     loaded.report(tmp_path / "report.html", data=rows)
-    assert (tmp_path / "report.html").read_text("utf-8").count("<figcaption>The hazard at each value of age") == 1
+    assert (tmp_path / "report.html").read_text("utf-8").count(
+        "<figcaption>The hazard at each value of age"
+    ) == 1
 
 
 @pytest.mark.parametrize(
