@@ -43,7 +43,9 @@ lint: $(VENV)/installed-dev
 types: $(VENV)/installed-dev
 	$(BIN)/mypy
 
+# The tests start many processes, which would each compile the sources where Python may not keep its bytecode.
 unit: $(VENV)/installed-dev
+	$(BIN)/python -m compileall -q bvcr tests/helpers
 	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n 2 --dist worksteal
 
 lowest: $(LOWEST)/installed
